@@ -1,0 +1,73 @@
+/** Every error code, and whether the same call can succeed later with nothing changed. */
+const RETRYABLE = {
+  INVALID_OPTION: false,
+  UNSUPPORTED: false,
+  CLOSED: false,
+  ABORTED: false,
+  TIMEOUT: true,
+
+  CONNECTION_FAILED: true,
+  ACCESS_REFUSED: false,
+  BROKER_ERROR: false,
+  BROKER_BUSY: true,
+
+  NOT_FOUND: false,
+  DECLARATION_MISMATCH: false,
+  QUEUE_LOCKED: false,
+  IN_USE: false,
+  NOT_EMPTY: false,
+
+  UNROUTABLE: false,
+  MESSAGE_REJECTED: false,
+  MESSAGE_TOO_LARGE: false,
+  BUFFER_FULL: true,
+  NOT_SENT: true,
+  OUTCOME_UNKNOWN: true,
+
+  ALREADY_SETTLED: false,
+  DELIVERY_LOST: false,
+
+  ENCODE_FAILED: false,
+  DECODE_FAILED: false,
+  CONTENT_REFUSED: false,
+  VALIDATION_FAILED: false,
+} as const;
+
+export type ErrorCode = keyof typeof RETRYABLE;
+
+/** An error raised by Mekabu. Branch on `code`, which is stable; the message is for people. */
+export class MekabuError extends Error {
+  override name = "MekabuError";
+  readonly code: ErrorCode;
+  /** Whether the same call can succeed later with nothing changed. */
+  readonly retryable: boolean;
+
+  constructor(code: ErrorCode, message: string, options?: { cause?: unknown }) {
+    super(message, options);
+    this.code = code;
+    this.retryable = RETRYABLE[code];
+  }
+}
+
+export function hasCode(error: unknown, ...codes: ErrorCode[]): error is MekabuError {
+  return error instanceof MekabuError && codes.includes(error.code);
+}
+
+/** The text of anything that can be thrown. */
+export function messageOf(error: unknown): string {
+  if (error instanceof AggregateError && !error.message) return error.errors.map(messageOf).join("; ");
+  if (error instanceof Error) return error.message;
+  try {
+    return String(error);
+  } catch {
+    return "an unprintable value";
+  }
+}
+
+/** Users' text as it appears in a message: quoted, shortened, and with control characters escaped. */
+export function quote(text: string): string {
+  return JSON.stringify(text.length > 200 ? `${text.slice(0, 200)}…` : text).replace(
+    /[\u007f-\u009f]/g,
+    (control) => `\\u00${control.charCodeAt(0).toString(16)}`,
+  );
+}

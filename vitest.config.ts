@@ -1,0 +1,21 @@
+import { fileURLToPath } from "node:url";
+import { defineConfig } from "vitest/config";
+
+const source = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
+
+export default defineConfig({
+  // Node 20 cannot parse `await using`.
+  oxc: { target: "node20" },
+  resolve: {
+    alias: {
+      "mekabu/testing": source("funtests/suite/index.ts"),
+      "mekabu/transport": source("transports/index.ts"),
+      mekabu: source("src/index.ts"),
+    },
+  },
+  test: {
+    testTimeout: 60_000,
+    hookTimeout: 120_000,
+    env: { AWS_EC2_METADATA_DISABLED: "true" },
+  },
+});
