@@ -23,6 +23,7 @@ const RETRYABLE = {
   BUFFER_FULL: true,
   NOT_SENT: true,
   OUTCOME_UNKNOWN: true,
+  PARTLY_SENT: false,
 
   ALREADY_SETTLED: false,
   DELIVERY_LOST: false,

@@ -122,11 +122,13 @@ export interface Settlement {
   readonly delivery: Delivery;
   /**
    * - `ack`, `reject`: remove it. A broker with dead-lettering of its own applies that to `reject`.
+   * - `take`: an ack that is answered only once the broker has it, for delivery at most once.
    * - `requeue`: count this delivery, and put it at the back of its own queue.
    * - `release`: put it back uncounted, at the front where the broker allows and there is no delay.
+   * - `abandon`: put it back at once, as if its holder had vanished.
    * - `renew`: extend its lease. Sent only to a transport with `leases`.
    */
-  readonly action: "ack" | "reject" | "requeue" | "release" | "renew";
+  readonly action: "ack" | "reject" | "take" | "requeue" | "release" | "abandon" | "renew";
   /** Milliseconds before a requeued or released message is ready again. */
   readonly delay: number;
 }

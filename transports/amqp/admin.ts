@@ -1,0 +1,75 @@
+import type { Channel, ChannelModel } from "amqplib";
+import type { MekabuError } from "../../base/errors.ts";
+import type { Removal } from "../contract.ts";
+import { type Declaration, QUEUE_ARGUMENTS, type QueueSpec, type Table } from "../entities.ts";
+import { encodeTable } from "./wire.ts";
+
+/** Runs declarations and the like one at a time, so that a refusal, which closes the channel, fails only its own call. */
+export class Admin {
+  readonly #connection: ChannelModel;
+  readonly #translate: (error: unknown) => MekabuError;
+  #channel: Channel | undefined;
+  #turn: Promise<unknown> = Promise.resolve();
+
+  constructor(connection: ChannelModel, translate: (error: unknown) => MekabuError) {
+    this.#connection = connection;
+    this.#translate = translate;
+  }
+
+  run<T>(call: (channel: Channel) => Promise<T>): Promise<T> {
+    const result = this.#turn.then(async () => {
+      try {
+        this.#channel ??= (await this.#connection.createChannel()).on("error", () => {});
+        return await call(this.#channel);
+      } catch (error) {
+        // After an encoding error the channel is open, but waits for a reply that will never come.
+        this.#channel?.close().catch(() => {});
+        this.#channel = undefined;
+        throw this.#translate(error);
+      }
+    });
+    this.#turn = result.catch(() => {});
+    return result;
+  }
+
+  async declare(declaration: Declaration): Promise<void> {
+    await this.run((channel): Promise<unknown> => {
+      switch (declaration.kind) {
+        case "exchange": {
+          const { name, type, durable, autoDelete } = declaration;
+          return channel.assertExchange(name, type, {
+            durable,
+            autoDelete,
+            arguments: encodeTable(declaration.arguments),
+          });
+        }
+        case "queue": {
+          const { name, durable, exclusive, autoDelete } = declaration;
+          return channel.assertQueue(name, { durable, exclusive, autoDelete, arguments: queueArguments(declaration) });
+        }
+        case "binding": {
+          const { target, destination, source, routingKey } = declaration;
+          const bind = target === "queue" ? "bindQueue" : "bindExchange";
+          return channel[bind](destination, source, routingKey, encodeTable(declaration.arguments));
+        }
+        default:
+          return channel[declaration.target === "queue" ? "checkQueue" : "checkExchange"](declaration.name);
+      }
+    });
+  }
+
+  async remove(removal: Removal): Promise<void> {
+    await this.run((channel): Promise<unknown> => {
+      if (removal.kind === "exchange") return channel.deleteExchange(removal.name, removal);
+      if (removal.kind === "queue") return channel.deleteQueue(removal.name, removal);
+      const { target, destination, source, routingKey } = removal;
+      const unbind = target === "queue" ? "unbindQueue" : "unbindExchange";
+      return channel[unbind](destination, source, routingKey, encodeTable(removal.arguments));
+    });
+  }
+}
+
+function queueArguments(spec: QueueSpec): Table {
+  const fields = Object.entries(QUEUE_ARGUMENTS).map(([field, name]) => [name, spec[field as keyof QueueSpec]]);
+  return encodeTable({ ...Object.fromEntries(fields), ...spec.arguments });
+}

@@ -1,0 +1,19 @@
+import type { Transport } from "../contract.ts";
+
+export const amqp: Transport = {
+  name: "amqp",
+  capabilities: {
+    exchanges: true,
+    priorities: true,
+    expiration: true,
+    lengthLimits: true,
+    temporaryQueues: true,
+    brokerArguments: true,
+    messageGroups: false,
+    ordered: true,
+    leases: false,
+    implicitQueues: false,
+    shared: true,
+  },
+  open: async (context) => (await import("./session.ts")).AmqpSession.open(context),
+};

@@ -1,0 +1,21 @@
+// mekabu/transport: what the author of a transport needs.
+
+export { MekabuError } from "../base/errors.ts";
+export type { Capabilities } from "./capabilities.ts";
+export type * from "./contract.ts";
+export type {
+  BindingSpec,
+  Declaration,
+  ExchangeSpec,
+  ExchangeType,
+  ExistenceCheck,
+  QueueSpec,
+  QueueStats,
+  Table,
+} from "./entities.ts";
+export { connectionFailed, deliveryLost, notFound } from "./failures.ts";
+export { registerTransport } from "./schemes.ts";
+export type { BrokerUrl } from "./url.ts";
+export { decodeEnvelope, encodeEnvelope } from "./virtual/envelope.ts";
+export { virtualTransport } from "./virtual/session.ts";
+export type * from "./virtual/store.ts";

@@ -1,0 +1,102 @@
+import type { Outgoing } from "../contract.ts";
+import { type BindingSpec, type ExchangeSpec, type ExchangeType, fingerprint } from "../entities.ts";
+import type { Catalog, ExchangeState } from "../virtual/store.ts";
+import type { FanoutBridge } from "./fanout.ts";
+import type { Keys } from "./keys.ts";
+import { readMember, writeMember } from "./kombu-bindings.ts";
+import type { RedisLink } from "./link.ts";
+
+/**
+ * A binding that kombu understands lives in kombu's set, where either side may add or remove it. Those of headers
+ * exchanges and those between exchanges live in a set of ours. Each step is idempotent and touches one key, so it
+ * works on a cluster, and reads before it writes, so a consumer can start on a server that is out of memory.
+ */
+export class RedisCatalog implements Catalog {
+  readonly #link: RedisLink;
+  readonly #keys: Keys;
+  readonly #fanout: FanoutBridge | undefined;
+
+  constructor(link: RedisLink, keys: Keys, fanout: FanoutBridge | undefined) {
+    this.#link = link;
+    this.#keys = keys;
+    this.#fanout = fanout;
+  }
+
+  createExchange(spec: ExchangeSpec): Promise<ExchangeSpec> {
+    const key = this.#keys.exchange(spec.name);
+    return this.#link.call(async (redis) => {
+      let standing = await redis.get(key);
+      if (standing === null && !(await redis.set(key, JSON.stringify(spec), "NX"))) standing = await redis.get(key);
+      return standing === null ? spec : (JSON.parse(standing) as ExchangeSpec);
+    });
+  }
+
+  async readExchange(name: string): Promise<ExchangeState | undefined> {
+    const [declared, members, own] = await this.#link.call((redis) =>
+      Promise.all([
+        redis.get(this.#keys.exchange(name)),
+        redis.smembers(this.#keys.kombuBindings(name)),
+        redis.smembers(this.#keys.bindingsFrom(name)),
+      ]),
+    );
+    if (declared === null && members.length === 0) return undefined;
+    const shared = members.map((member) => readMember(name, member));
+    // kombu stores no type. Only a topic exchange's bindings have a pattern.
+    const type = shared.some(({ topic }) => topic) ? "topic" : "direct";
+    return {
+      spec:
+        declared === null
+          ? { kind: "exchange", name, type, durable: true, autoDelete: false, arguments: {} }
+          : (JSON.parse(declared) as ExchangeSpec),
+      bindings: [...shared.map(({ binding }) => binding), ...own.map(parseBinding)],
+    };
+  }
+
+  async deleteExchange(name: string): Promise<void> {
+    await this.#link.call((redis) => redis.del(this.#keys.exchange(name)));
+  }
+
+  async bind(binding: BindingSpec, sourceType: ExchangeType): Promise<void> {
+    const { source, target, destination } = binding;
+    await this.#add(this.#keys.bindingsTo(target, destination), fingerprint(binding));
+    if (target === "exchange" || sourceType === "headers") {
+      return this.#add(this.#keys.bindingsFrom(source), fingerprint(binding));
+    }
+    await this.#add(this.#keys.kombuBindings(source), writeMember(binding, sourceType));
+    if (sourceType === "fanout") await this.#fanout?.follow(binding);
+  }
+
+  async unbind(binding: BindingSpec): Promise<void> {
+    const { source, target, destination, routingKey } = binding;
+    const shared = this.#keys.kombuBindings(source);
+    await this.#link.call(async (redis) => {
+      // kombu's own member for this binding has another pattern than ours.
+      const members = (target === "queue" ? await redis.smembers(shared) : []).filter((member) => {
+        const other = readMember(source, member).binding;
+        return other.destination === destination && other.routingKey === routingKey;
+      });
+      if (members.length > 0) await redis.srem(shared, members);
+      await redis.srem(this.#keys.bindingsFrom(source), fingerprint(binding));
+      await redis.srem(this.#keys.bindingsTo(target, destination), fingerprint(binding));
+    });
+    this.#fanout?.forget(binding);
+  }
+
+  async bindingsTo(target: BindingSpec["target"], name: string): Promise<BindingSpec[]> {
+    return (await this.#link.call((redis) => redis.smembers(this.#keys.bindingsTo(target, name)))).map(parseBinding);
+  }
+
+  async broadcast(exchange: string, message: Outgoing): Promise<boolean> {
+    return (await this.#fanout?.broadcast(exchange, message)) ?? false;
+  }
+
+  #add(key: string, member: string): Promise<void> {
+    return this.#link.call(async (redis) => {
+      if (!(await redis.sismember(key, member))) await redis.sadd(key, member);
+    });
+  }
+}
+
+function parseBinding(text: string): BindingSpec {
+  return JSON.parse(text) as BindingSpec;
+}

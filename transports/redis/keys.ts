@@ -1,0 +1,85 @@
+import { checkOneOf, invalid } from "../../base/options.ts";
+import type { RedisTransportOptions } from "./options.ts";
+import type { RedisServer } from "./server.ts";
+
+/** kombu's separator, within a binding and between a queue's name and a priority. */
+export const SEPARATOR = "\x06\x16";
+
+/** The name of every key and channel. kombu's are as it has them; ours begin with `mekabu:1:`, the format's version. */
+export class Keys {
+  /** For the scripts: the order, then for each priority the place of its list among those of `lists`. */
+  readonly layout: string;
+  readonly #server: RedisServer;
+  readonly #prefix: string;
+  readonly #own: string;
+  readonly #steps: readonly number[];
+
+  constructor(server: RedisServer, options: RedisTransportOptions) {
+    const { keyPrefix = "", priorityOrder = "higher-first", prioritySteps = [0, 3, 6, 9] } = options;
+    const priorities = Array.from({ length: 10 }, (_, priority) => priority);
+    checkOneOf("priorityOrder", priorityOrder, ["higher-first", "kombu"]);
+    if (!Array.isArray(prioritySteps) || !prioritySteps.includes(0) || prioritySteps.some((s) => !(s in priorities))) {
+      throw invalid("prioritySteps", prioritySteps, "a list of priorities from 0 to 9 that includes 0");
+    }
+    const rising = priorities.filter((priority) => prioritySteps.includes(priority));
+    this.#steps = priorityOrder === "kombu" ? rising : rising.toReversed();
+    const places = priorities.map((priority) => this.#steps.indexOf(rising.findLast((step) => step <= priority) ?? 0));
+    this.layout = (priorityOrder === "kombu" ? "k" : "h") + places.join("");
+    this.#server = server;
+    this.#prefix = keyPrefix;
+    this.#own = `${keyPrefix}mekabu:1:`;
+  }
+
+  /** kombu's lists, in the order in which they are served. */
+  lists(queue: string): string[] {
+    const base = this.#prefix + this.#slot(queue);
+    return this.#steps.map((step) => (step === 0 ? base : `${base}${SEPARATOR}${step}`));
+  }
+
+  /** The keys of a queue, as every script takes them. */
+  queue(queue: string): string[] {
+    const slot = this.#slot(queue);
+    const own = ["queue", "held", "leases", "delayed", "consumers"].map((part) => `${this.#own}${part}:${slot}`);
+    return [...own, ...this.lists(queue)];
+  }
+
+  kombuBindings(exchange: string): string {
+    return `${this.#prefix}_kombu.binding.${exchange}`;
+  }
+
+  exchange(name: string): string {
+    return `${this.#own}exchange:${name}`;
+  }
+
+  /** The bindings from an exchange that kombu's set has no form for. */
+  bindingsFrom(exchange: string): string {
+    return `${this.#own}bindings:${exchange}`;
+  }
+
+  bindingsTo(target: string, name: string): string {
+    return `${this.#own}bound:${target}:${name}`;
+  }
+
+  /** Queues by the time at which they expire. */
+  get expiring(): string {
+    return `${this.#own}expiring`;
+  }
+
+  relayed(queue: string, digest: string): string {
+    return `${this.#own}relayed:${digest}:${queue}`;
+  }
+
+  /** Channels are not scoped by database, so both of these name it. */
+  wakeChannel(queue: string): string {
+    return `${this.#own}wake:${this.#server.db}:${queue}`;
+  }
+
+  fanoutChannel(exchange: string, routingKey: string): string {
+    return `${this.#prefix}/${this.#server.db}.${exchange}${routingKey && `/${routingKey}`}`;
+  }
+
+  /** A script needs its keys on one node. kombu cannot use a cluster, so there the names are free to carry a tag. */
+  #slot(queue: string): string {
+    return this.#server.clustered ? `{${queue.replace(/[%}]/g, encodeURIComponent)}}` : queue;
+  }
+}

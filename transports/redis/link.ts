@@ -1,0 +1,90 @@
+import { setMaxListeners } from "node:events";
+import type { Dialing, RedisClient, RedisServer } from "./server.ts";
+
+type Argument = string | number | Buffer;
+type ScriptCall = (keyCount: number, keys: readonly string[], args: readonly Argument[]) => Promise<unknown>;
+type Listener = (message: Buffer, channel: string) => void;
+
+export interface Script {
+  readonly name: string;
+  readonly lua: string;
+}
+
+/** A connection for commands and, once needed, one for subscriptions. They are lost together, and errors are ours. */
+export class RedisLink {
+  readonly server: RedisServer;
+  readonly dialing: Dialing;
+  readonly #client: RedisClient;
+  readonly #listeners = new Map<string, { readonly all: Set<Listener>; readonly ready: Promise<unknown> }>();
+  #subscriber: Promise<RedisClient> | undefined;
+
+  static async open(server: RedisServer, dialing: Dialing): Promise<RedisLink> {
+    setMaxListeners(0, dialing.signal);
+    return new RedisLink(server, dialing, await server.dial(dialing));
+  }
+
+  private constructor(server: RedisServer, dialing: Dialing, client: RedisClient) {
+    this.server = server;
+    this.dialing = dialing;
+    this.#client = client;
+  }
+
+  call<T>(command: (client: RedisClient) => Promise<T>): Promise<T> {
+    return command(this.#client).catch(this.#fail);
+  }
+
+  /** Text in the reply comes back as bytes. */
+  run<T>({ name, lua }: Script, keys: readonly string[], args: readonly Argument[]): Promise<T> {
+    const client = this.#client as RedisClient & Record<string, ScriptCall | undefined>;
+    if (!client[`${name}Buffer`]) client.defineCommand(name, { lua });
+    return (client[`${name}Buffer`] as ScriptCall)(keys.length, keys, args).catch(this.#fail) as Promise<T>;
+  }
+
+  /** Resolves once the server has the subscription, with a function that ends it. */
+  async listen(kind: "subscribe" | "psubscribe", topic: string, listener: Listener): Promise<() => void> {
+    const subscriber = await (this.#subscriber ?? this.#dialSubscriber()).catch(this.#fail);
+    const listeners = this.#listeners.get(topic) ?? { all: new Set<Listener>(), ready: subscriber[kind](topic) };
+    this.#listeners.set(topic, listeners);
+    listeners.all.add(listener);
+    const stop = (): void => {
+      if (!listeners.all.delete(listener) || listeners.all.size > 0) return;
+      this.#listeners.delete(topic);
+      subscriber[kind === "subscribe" ? "unsubscribe" : "punsubscribe"](topic).catch(() => {});
+    };
+    await listeners.ready.catch((error: unknown) => {
+      stop();
+      this.#fail(error);
+    });
+    return stop;
+  }
+
+  #dialSubscriber(): Promise<RedisClient> {
+    const hear = (topic: Buffer | string, channel: Buffer, message: Buffer): void => {
+      for (const listener of this.#listeners.get(topic.toString())?.all ?? []) listener(message, channel.toString());
+    };
+    this.#subscriber = this.server.dial(this.dialing).then((subscriber) => {
+      subscriber.on("messageBuffer", (channel: Buffer, message: Buffer) => hear(channel, channel, message));
+      subscriber.on("pmessageBuffer", hear);
+      // A subscriber expects no replies, so only a ping shows that its socket is half open.
+      const pings = setInterval(() => subscriber.ping().catch(() => {}), Math.min(this.dialing.timeout, 30_000));
+      this.dialing.signal.addEventListener("abort", () => clearInterval(pings));
+      pings.unref();
+      return subscriber;
+    });
+    this.#subscriber.catch(() => {
+      this.#subscriber = undefined;
+    });
+    return this.#subscriber;
+  }
+
+  readonly #fail = (cause: unknown): never => {
+    const error = this.server.translate(cause);
+    if (error.code === "CONNECTION_FAILED") this.dialing.lost(error);
+    throw error;
+  };
+}
+
+/** A pattern for SCAN or PSUBSCRIBE that matches this text alone. */
+export function escapeGlob(text: string): string {
+  return text.replace(/[\\*?[\]]/g, "\\$&");
+}

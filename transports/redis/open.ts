@@ -1,0 +1,19 @@
+import { checkKeys } from "../../base/options.ts";
+import type { SessionContext } from "../contract.ts";
+import { Keys } from "./keys.ts";
+import { RedisLink } from "./link.ts";
+import { type RedisTransportOptions, TRANSPORT_OPTIONS } from "./options.ts";
+import { RedisServer } from "./server.ts";
+import { RedisStore } from "./store.ts";
+
+export async function openStore(context: SessionContext): Promise<RedisStore> {
+  const { url, signal, timeout, lease, report } = context;
+  checkKeys("The redis transport", context.options, TRANSPORT_OPTIONS);
+  const options: RedisTransportOptions = context.options;
+  const server = new RedisServer(url, options);
+  const keys = new Keys(server, options);
+  const link = await RedisLink.open(server, { signal, timeout, lost: (error) => report({ type: "lost", error }) });
+  const message = await link.call((redis) => server.evictionWarning(redis));
+  if (message) report({ type: "warning", message });
+  return new RedisStore(link, keys, lease);
+}

@@ -1,0 +1,181 @@
+import type { Script } from "./link.ts";
+
+/**
+ * What we must know of a queued message goes in front of its envelope, as one more key that kombu ignores:
+ * `{"mekabu":"<version>,<priority>,<deliveries>,<abandoned>,<expires at>,<body size>",` and then the rest.
+ * A message for which all of these are 0 carries no stamp.
+ */
+export const BLANK_STAMP = '{"mekabu":"1,0,0,0,0,0",';
+
+const STAMP = /^\{"mekabu": ?"1,\d,(\d+),(\d),\d+,\d+",/;
+
+export function readStamp(entry: Buffer): { deliveries: number; abandoned: boolean; length: number } | undefined {
+  const match = entry[2] === 0x6d ? STAMP.exec(entry.toString("latin1", 0, 96)) : null;
+  return match ? { deliveries: Number(match[1]), abandoned: match[2] === "1", length: match[0].length } : undefined;
+}
+
+/**
+ * The start of every queue script.
+ * KEYS  the queue's settings (hash), held and delayed entries by id (hash), leases and delays (sorted sets of ids by
+ *       time), consumers (sorted set by deadline), then kombu's lists in the order in which they are served
+ * ARGV  1 the priority layout, 2 the wake channel
+ *
+ * A script that moves a message removes before it adds: Redis then lets it finish even when out of memory.
+ */
+const PRELUDE = `
+local SETTINGS, HELD, LEASES, DELAYED, CONSUMERS, FIRST_LIST = KEYS[1], KEYS[2], KEYS[3], KEYS[4], KEYS[5], 6
+local LAYOUT, WAKE = ARGV[1], ARGV[2]
+local clock = redis.call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+
+local STAMP = '^{"mekabu": ?"1,(%d),(%d+),(%d),(%d+),(%d+)",()'
+
+local function read(entry)
+  local priority, deliveries, abandoned, expires, size, rest = string.match(entry, STAMP)
+  return {
+    priority = tonumber(priority or 0), deliveries = tonumber(deliveries or 0), abandoned = tonumber(abandoned or 0),
+    expires = tonumber(expires or 0), size = tonumber(size or 0), rest = rest or 2,
+  }
+end
+
+local function stamp(entry, state)
+  if not string.find(entry, '^{%s*"') then return entry end
+  return string.format('{"mekabu":"1,%d,%d,%d,%d,%d",',
+    state.priority, state.deliveries, state.abandoned, state.expires, state.size) .. string.sub(entry, state.rest)
+end
+
+local function expired(state)
+  return state.expires > 0 and state.expires < now
+end
+
+local function listOf(priority)
+  return KEYS[FIRST_LIST + tonumber(string.sub(LAYOUT, priority + 2, priority + 2))]
+end
+
+local function length()
+  local total = 0
+  for i = FIRST_LIST, #KEYS do total = total + redis.call('LLEN', KEYS[i]) end
+  return total
+end
+
+-- Only messages on a queue with a byte limit have a size.
+local function weigh(state, sign)
+  if state.size > 0 then redis.call('HINCRBY', SETTINGS, 'bytes', sign * state.size) end
+end
+
+-- Several priorities share a list, which is kept sorted. Its right end is served first.
+local function insert(list, entry, priority, front)
+  local function ahead(place)
+    local other = read(redis.call('LINDEX', list, -1 - place)).priority
+    return other > priority or (other == priority and not front)
+  end
+  local total = redis.call('LLEN', list)
+  if total == 0 or ahead(total - 1) then return redis.call('LPUSH', list, entry) end
+  if not ahead(0) then return redis.call('RPUSH', list, entry) end
+  local low, high = 1, total - 1
+  while low < high do
+    local middle = math.floor((low + high) / 2)
+    if ahead(middle) then low = middle + 1 else high = middle end
+  end
+  -- LINSERT scans all that the entry overtakes. When few stay ahead, lifting those off is quicker.
+  if low > 1000 or low * 50 > total then
+    return redis.call('LINSERT', list, 'BEFORE', redis.call('LINDEX', list, -low), entry)
+  end
+  local lifted = redis.call('RPOP', list, low)
+  redis.call('RPUSH', list, entry)
+  for i = low, 1, -1 do redis.call('RPUSH', list, lifted[i]) end
+end
+
+local function enqueue(entry, state, front)
+  local list = listOf(state.priority)
+  local lowest = state.priority == 0 or list ~= listOf(state.priority - 1)
+  weigh(state, 1)
+  if string.sub(LAYOUT, 1, 1) == 'k' then
+    redis.call(front and 'RPUSH' or 'LPUSH', list, entry)
+  elseif lowest and not front then
+    redis.call('LPUSH', list, entry)
+  else
+    insert(list, entry, state.priority, front)
+  end
+end
+
+-- Consumers look at least once a second, and must be told of anything due sooner.
+local function park(id, entry, delay)
+  redis.call('HSET', HELD, id, entry)
+  redis.call('ZADD', DELAYED, now + delay + 1, id)
+  if delay <= 1000 then redis.pcall('PUBLISH', WAKE, '') end
+end
+
+local function unhold(times, id)
+  if redis.call('ZREM', times, id) == 0 then return nil end
+  local entry = redis.call('HGET', HELD, id)
+  redis.call('HDEL', HELD, id)
+  return entry
+end
+
+local function limits()
+  local values = redis.call('HMGET', SETTINGS, 'maxLength', 'maxLengthBytes', 'overflow', 'messageTtl', 'maxPriority')
+  local length, bytes = tonumber(values[1]), tonumber(values[2])
+  return {
+    length = length, bytes = bytes, any = length or bytes, rejects = values[3] == 'reject-publish',
+    ttl = tonumber(values[4]), priority = tonumber(values[5]) or 9,
+  }
+end
+
+local function exceeds(limit, moreMessages, moreBytes)
+  local ready = length()
+  -- kombu takes messages without weighing them.
+  if ready == 0 then redis.call('HDEL', SETTINGS, 'bytes') end
+  if limit.length and ready + moreMessages > limit.length then return true end
+  return limit.bytes and (tonumber(redis.call('HGET', SETTINGS, 'bytes')) or 0) + moreBytes > limit.bytes
+end
+
+local function trim(limit)
+  if not limit.any or limit.rejects then return end
+  for i = FIRST_LIST, #KEYS do
+    while exceeds(limit, 0, 0) do
+      local entry = redis.call('RPOP', KEYS[i])
+      if not entry then break end
+      weigh(read(entry), -1)
+    end
+  end
+end
+
+local function dropExpired()
+  for i = FIRST_LIST, #KEYS do
+    for _ = 1, 1000 do
+      local state = read(redis.call('LINDEX', KEYS[i], -1) or '')
+      if not expired(state) then break end
+      redis.call('RPOP', KEYS[i])
+      weigh(state, -1)
+    end
+  end
+end
+
+-- Makes ready what is due, and what a holder that vanished left behind.
+local function catchUp()
+  local due = redis.call('ZRANGEBYSCORE', DELAYED, '-inf', now, 'LIMIT', 0, 1000)
+  for _, id in ipairs(due) do
+    local entry = unhold(DELAYED, id)
+    if entry then enqueue(entry, read(entry), false) end
+  end
+  local lapsed = redis.call('ZRANGEBYSCORE', LEASES, '-inf', now, 'LIMIT', 0, 1000)
+  for i = #lapsed, 1, -1 do
+    local entry = unhold(LEASES, lapsed[i])
+    if entry then
+      local state = read(entry)
+      state.deliveries, state.abandoned = state.deliveries + 1, 1
+      enqueue(stamp(entry, state), state, true)
+    end
+  end
+  if #due > 0 then trim(limits()) end
+end
+
+local function exists()
+  return redis.call('EXISTS', unpack(KEYS)) > 0
+end
+`;
+
+export function queueScript(name: string, lua: string): Script {
+  return { name: `mekabu_${name}`, lua: PRELUDE + lua };
+}

@@ -1,0 +1,226 @@
+import type { Script } from "./link.ts";
+import { queueScript } from "./prelude.ts";
+
+// A script for each change of state. The keys and the first two arguments of a queue script are the prelude's.
+
+/**
+ * ARGV  3 the record, then the fields that scripts read, as names and values
+ * Returns the record that stands.
+ */
+export const DECLARE = queueScript(
+  "declare",
+  `
+local standing = redis.call('HGET', SETTINGS, 'record')
+if standing then return standing end
+redis.call('HSET', SETTINGS, 'record', unpack(ARGV, 3))
+return ARGV[3]`,
+);
+
+/** Returns nil for no queue, or the counts of ready, held and delayed messages and of consumers, and the record. */
+export const INSPECT = queueScript(
+  "inspect",
+  `
+if not exists() then return nil end
+catchUp()
+dropExpired()
+return {
+  length(), redis.call('ZCARD', LEASES), redis.call('ZCARD', DELAYED),
+  redis.call('ZCOUNT', CONSUMERS, now, '+inf'), redis.call('HGET', SETTINGS, 'record'),
+}`,
+);
+
+/** Returns how many were ready. */
+export const PURGE = queueScript(
+  "purge",
+  `
+catchUp()
+dropExpired()
+local ready = length()
+redis.call('UNLINK', unpack(KEYS, FIRST_LIST))
+redis.call('HDEL', SETTINGS, 'bytes')
+return ready`,
+);
+
+/**
+ * ARGV  3 "1" if the queue must exist, 4 delay, 5 expiration or "", 6 priority, 7 a unique id,
+ *       8 the sizes of the bodies as JSON, then the entries
+ * Returns nil for no queue, or the places of the entries that a full queue rejected.
+ */
+export const PUSH = queueScript(
+  "push",
+  `
+if ARGV[3] == '1' and not exists() then return nil end
+local limit, delay, ttl = limits(), tonumber(ARGV[4]), tonumber(ARGV[5])
+local priority = math.min(tonumber(ARGV[6]), limit.priority)
+if limit.ttl then ttl = math.min(ttl or limit.ttl, limit.ttl) end
+if delay == 0 and priority == 0 and not ttl and not limit.any then
+  redis.call('LPUSH', listOf(0), unpack(ARGV, 9))
+  return {}
+end
+
+-- A write that can be refused comes first, or a full server would take these messages.
+redis.call('HSET', SETTINGS, 'used', 1)
+if ttl or limit.any then dropExpired() end
+local sizes, rejected = limit.bytes and cjson.decode(ARGV[8]) or {}, {}
+for place = 0, #ARGV - 9 do
+  local entry = ARGV[9 + place]
+  local state = read(entry)
+  state.priority, state.expires, state.size = priority, ttl and now + delay + ttl or 0, sizes[place + 1] or 0
+  if delay > 0 then
+    park(string.format('%s:%04d', ARGV[7], place), stamp(entry, state), delay)
+  elseif limit.any and limit.rejects and exceeds(limit, 1, state.size) then
+    rejected[#rejected + 1] = place
+  else
+    enqueue(stamp(entry, state), state, false)
+  end
+end
+trim(limit)
+return rejected`,
+);
+
+/**
+ * Takes messages and records their leases in one step.
+ * ARGV  3 how many, 4 the lease, 5 a unique id, to which each receipt adds ":" and the entry's place in four digits,
+ *       6 "first" or "next" for a consumer's claims, or "get"
+ * Returns nil if the queue has gone, or the milliseconds until something is due followed by the entries.
+ */
+export const CLAIM = queueScript(
+  "claim",
+  `
+-- A queue that only kombu declared leaves no trace. This mark lets a consumer notice that the server lost its data.
+if ARGV[6] ~= 'get' and redis.call('EXISTS', SETTINGS) == 0 then
+  if ARGV[6] == 'next' then return nil end
+  redis.call('HSET', SETTINGS, 'used', 1)
+end
+catchUp()
+
+local wanted, deadline = tonumber(ARGV[3]), string.format('%d', now + tonumber(ARGV[4]))
+local reply, held, leases, taken, dropped = { 0 }, {}, {}, 0, 0
+for i = FIRST_LIST, #KEYS do
+  local step = string.find(LAYOUT, tostring(i - FIRST_LIST), 2, true) - 2
+  while taken < wanted and dropped < 1000 do
+    local entries = redis.call('RPOP', KEYS[i], wanted - taken)
+    if not entries then break end
+    for _, entry in ipairs(entries) do
+      local keep = true
+      if string.find(entry, STAMP) then
+        local state = read(entry)
+        weigh(state, -1)
+        keep = not expired(state)
+      elseif step > 0 then
+        -- From kombu. The stamp brings it back to this list.
+        local state = read(entry)
+        state.priority = step
+        entry = stamp(entry, state)
+      end
+      if keep then
+        local receipt = string.format('%s:%04d', ARGV[5], taken)
+        taken = taken + 1
+        reply[taken + 1] = entry
+        held[2 * taken - 1], held[2 * taken] = receipt, entry
+        leases[2 * taken - 1], leases[2 * taken] = deadline, receipt
+      else
+        dropped = dropped + 1
+      end
+    end
+  end
+end
+
+if taken > 0 then
+  redis.call('HSET', HELD, unpack(held))
+  redis.call('ZADD', LEASES, unpack(leases))
+elseif dropped == 0 then
+  reply[1] = 1000
+  for _, times in ipairs({ DELAYED, LEASES }) do
+    local earliest = redis.call('ZRANGE', times, 0, 0, 'WITHSCORES')[2]
+    if earliest then reply[1] = math.min(reply[1], math.max(1, earliest - now)) end
+  end
+end
+return reply`,
+);
+
+/**
+ * KEYS  1 held entries, 2 leases
+ * ARGV  the receipts
+ * Returns the places of the stale ones.
+ */
+export const ACK: Script = {
+  name: "mekabu_ack",
+  lua: `
+local stale = {}
+for i, deadline in ipairs(redis.call('ZMSCORE', KEYS[2], unpack(ARGV))) do
+  if not deadline then stale[#stale + 1] = i - 1 end
+end
+redis.call('ZREM', KEYS[2], unpack(ARGV))
+redis.call('HDEL', KEYS[1], unpack(ARGV))
+return stale`,
+};
+
+/**
+ * ARGV  3 the lease, then the receipts
+ * Returns the places of the stale ones.
+ */
+export const RENEW = queueScript(
+  "renew",
+  `
+local stale = {}
+for i = 4, #ARGV do
+  if redis.call('ZREM', LEASES, ARGV[i]) == 1 then
+    redis.call('ZADD', LEASES, now + tonumber(ARGV[3]), ARGV[i])
+  else
+    stale[#stale + 1] = i - 4
+  end
+end
+return stale`,
+);
+
+/**
+ * ARGV  3 a unique id, then for each message its receipt, the action, and a delay
+ * Returns the places of the stale ones.
+ */
+export const GIVE_BACK = queueScript(
+  "give_back",
+  `
+local stale, released = {}, {}
+for i = 4, #ARGV, 3 do
+  local place, entry, delay = (i - 4) / 3, unhold(LEASES, ARGV[i]), tonumber(ARGV[i + 2])
+  if entry then
+    local state = read(entry)
+    if ARGV[i + 1] ~= 'release' then
+      state.deliveries, state.abandoned = state.deliveries + 1, ARGV[i + 1] == 'abandon' and 1 or 0
+      entry = stamp(entry, state)
+    end
+    -- A new id, so that the receipt cannot settle it again.
+    if delay > 0 then park(string.format('%s:%04d', ARGV[3], place), entry, delay)
+    elseif ARGV[i + 1] == 'requeue' then enqueue(entry, state, false)
+    else released[#released + 1] = entry end
+  else
+    stale[#stale + 1] = place
+  end
+end
+for i = #released, 1, -1 do enqueue(released[i], read(released[i]), true) end
+return stale`,
+);
+
+/** ARGV  3 the consumer, 4 for how many milliseconds it counts, or 0 to remove it */
+export const ATTEND = queueScript(
+  "attend",
+  `
+redis.call('ZREMRANGEBYSCORE', CONSUMERS, '-inf', now)
+if ARGV[4] == '0' then return redis.call('ZREM', CONSUMERS, ARGV[3]) end
+return redis.call('ZADD', CONSUMERS, now + tonumber(ARGV[4]), ARGV[3])`,
+);
+
+/**
+ * KEYS  1 queues by the time at which they expire
+ * ARGV  nothing, to list some that are overdue; a queue, to ask whether it is; or a queue and milliseconds, to set it
+ */
+export const EXPIRY: Script = {
+  name: "mekabu_expiry",
+  lua: `
+local clock = redis.call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
+if #ARGV == 0 then return redis.call('ZRANGEBYSCORE', KEYS[1], '-inf', now, 'LIMIT', 0, 100) end
+if #ARGV == 1 then return (tonumber(redis.call('ZSCORE', KEYS[1], ARGV[1])) or math.huge) <= now end
+return redis.call('ZADD', KEYS[1], now + tonumber(ARGV[2]), ARGV[1])`,
+};

@@ -1,0 +1,237 @@
+import { randomBytes } from "node:crypto";
+import { chunks, inGroups } from "../../base/batches.ts";
+import { hasCode, type MekabuError } from "../../base/errors.ts";
+import type { Delivery, Outcome, Settlement } from "../contract.ts";
+import { deliveryLost, notFound, queueFull } from "../failures.ts";
+import { decodeEnvelope, encodeEnvelope } from "../virtual/envelope.ts";
+import type { Feed, Presence, Push, QueueRecord, QueueState, Store } from "../virtual/store.ts";
+import { RedisCatalog } from "./catalog.ts";
+import { FanoutBridge } from "./fanout.ts";
+import type { Keys } from "./keys.ts";
+import type { RedisLink, Script } from "./link.ts";
+import { readStamp } from "./prelude.ts";
+import * as scripts from "./scripts.ts";
+import { QueueWatch } from "./watch.ts";
+
+/** The most messages in one script: it keeps the server responsive, and Lua's stack within bounds. */
+const SCRIPT_BATCH = 1000;
+
+const SETTLING = {
+  ack: "ack",
+  reject: "ack",
+  take: "ack",
+  renew: "renew",
+  requeue: "back",
+  release: "back",
+  abandon: "back",
+} as const;
+
+export class RedisStore implements Store, Presence {
+  readonly catalog: RedisCatalog;
+  readonly presence: Presence = this;
+  readonly #link: RedisLink;
+  readonly #keys: Keys;
+  readonly #lease: number;
+  readonly #watches = new Map<string, QueueWatch>();
+  readonly #idPrefix = randomBytes(9).toString("base64url");
+  #idCount = 0;
+
+  constructor(link: RedisLink, keys: Keys, lease: number) {
+    this.#link = link;
+    this.#keys = keys;
+    this.#lease = lease;
+    const relay = (queue: string, entry: Buffer): Promise<unknown> =>
+      this.#run(scripts.PUSH, queue, [1, 0, "", 0, "", `[${decodeEnvelope(entry, queue).body.length}]`, entry]);
+    this.catalog = new RedisCatalog(
+      link,
+      keys,
+      link.server.clustered ? undefined : new FanoutBridge(link, keys, relay),
+    );
+  }
+
+  async createQueue(record: QueueRecord): Promise<QueueRecord> {
+    const limits = (["maxLength", "maxLengthBytes", "overflow", "messageTtl", "maxPriority"] as const).flatMap(
+      (field) => (record.spec[field] === undefined ? [] : [field, record.spec[field]]),
+    );
+    return parseRecord(await this.#run<Buffer>(scripts.DECLARE, record.spec.name, [JSON.stringify(record), ...limits]));
+  }
+
+  async inspect(queue: string): Promise<QueueState | undefined> {
+    const [found, overdue] = await Promise.all([
+      this.#run<[number, number, number, number, Buffer | null] | null>(scripts.INSPECT, queue, []),
+      this.#link.run(scripts.EXPIRY, [this.#keys.expiring], [queue]),
+    ]);
+    if (!found) return undefined;
+    const [ready, held, delayed, consumers, record] = found;
+    const stats = { ready, held, delayed, consumers };
+    return record ? { stats, record: parseRecord(record), overdue: overdue === 1 } : { stats };
+  }
+
+  async deleteQueue(queue: string): Promise<void> {
+    await this.#link.call((redis) =>
+      Promise.all([redis.zrem(this.#keys.expiring, queue), redis.unlink(this.#keys.queue(queue))]),
+    );
+  }
+
+  purge(queue: string): Promise<number> {
+    return this.#run(scripts.PURGE, queue, []);
+  }
+
+  async push(queue: string, pushes: readonly Push[]): Promise<Outcome[]> {
+    return (await Promise.all(alikeRuns(pushes).map((run) => this.#pushAlike(queue, run)))).flat();
+  }
+
+  async take(queue: string): Promise<Delivery | undefined> {
+    for (;;) {
+      const { deliveries, idleFor } = await this.#claim(queue, 1, "get");
+      if (deliveries.length > 0 || idleFor > 0) return deliveries[0];
+    }
+  }
+
+  feed(queue: string, signal: AbortSignal): Feed {
+    const watch = this.#watches.get(queue) ?? new QueueWatch(this.#link, this.#keys, queue);
+    this.#watches.set(queue, watch);
+    watch.users++;
+    signal.addEventListener("abort", () => {
+      if (--watch.users > 0) return;
+      this.#watches.delete(queue);
+      watch.close();
+    });
+    let kind: "first" | "next" = "first";
+    return async (max) => {
+      while (!signal.aborted) {
+        const seen = watch.signs;
+        const { deliveries, idleFor } = await this.#claim(queue, Math.min(max, SCRIPT_BATCH), kind);
+        kind = "next";
+        if (deliveries.length > 0) return deliveries;
+        if (idleFor > 0 && !signal.aborted) await watch.wait(seen, idleFor, signal);
+      }
+      return [];
+    };
+  }
+
+  settle(queue: string, settlements: readonly Settlement[]): Promise<Outcome[]> {
+    return inGroups(
+      settlements,
+      ({ action }) => SETTLING[action],
+      async (kind, group) => {
+        const answers = chunks(group, SCRIPT_BATCH).map(async (chunk) =>
+          outcomes(chunk.length, await this.#settleAlike(queue, kind, chunk), () => deliveryLost(queue)),
+        );
+        return (await Promise.all(answers)).flat();
+      },
+    );
+  }
+
+  async ping(): Promise<void> {
+    await this.#link.call((redis) => redis.ping());
+  }
+
+  async attend(queue: string, consumer: string, millis: number): Promise<void> {
+    await this.#run(scripts.ATTEND, queue, [consumer, millis]);
+  }
+
+  async expireIn(queue: string, millis: number): Promise<void> {
+    await this.#link.run(scripts.EXPIRY, [this.#keys.expiring], [queue, millis]);
+  }
+
+  async overdue(): Promise<string[]> {
+    return (await this.#link.run<Buffer[]>(scripts.EXPIRY, [this.#keys.expiring], [])).map(String);
+  }
+
+  async #pushAlike(queue: string, run: readonly Push[]): Promise<Outcome[]> {
+    const { message, ifExists } = run[0] as Push;
+    const { expiration = "", priority = 0 } = message.properties;
+    const sizes = JSON.stringify(run.map((push) => push.message.body.length));
+    const args = [Number(ifExists), message.delay, expiration, priority, this.#nextId(), sizes];
+    for (const push of run) args.push(encodeEnvelope(push.message));
+    try {
+      const rejected = await this.#run<number[] | null>(scripts.PUSH, queue, args);
+      if (!rejected) return new Array(run.length).fill(notFound("queue", queue));
+      return outcomes(run.length, rejected, () => queueFull(queue));
+    } catch (error) {
+      // The server refused this run alone; its neighbours may be stored.
+      if (hasCode(error, "CONNECTION_FAILED")) throw error;
+      return new Array(run.length).fill(error);
+    }
+  }
+
+  async #claim(
+    queue: string,
+    max: number,
+    kind: "first" | "next" | "get",
+  ): Promise<{ deliveries: Delivery[]; idleFor: number }> {
+    const id = this.#nextId();
+    const reply = await this.#run<[number, ...Buffer[]] | null>(scripts.CLAIM, queue, [max, this.#lease, id, kind]);
+    if (!reply) throw notFound("queue", queue);
+    const [idleFor, ...entries] = reply;
+    const deliveries = entries.map((entry, place) =>
+      toDelivery(queue, `${id}:${String(place).padStart(4, "0")}`, entry),
+    );
+    return { deliveries, idleFor };
+  }
+
+  #settleAlike(queue: string, kind: "ack" | "renew" | "back", settlements: readonly Settlement[]): Promise<number[]> {
+    const receipts = settlements.map(({ delivery }) => String(delivery.receipt));
+    if (kind === "ack") return this.#link.run(scripts.ACK, this.#keys.queue(queue).slice(1, 3), receipts);
+    if (kind === "renew") return this.#run(scripts.RENEW, queue, [this.#lease, ...receipts]);
+    const moves = settlements.flatMap(({ delivery, action, delay }) => [String(delivery.receipt), action, delay]);
+    return this.#run(scripts.GIVE_BACK, queue, [this.#nextId(), ...moves]);
+  }
+
+  #run<T>(script: Script, queue: string, args: readonly (string | number | Buffer)[]): Promise<T> {
+    return this.#link.run(script, this.#keys.queue(queue), [this.#keys.layout, this.#keys.wakeChannel(queue), ...args]);
+  }
+
+  /** Ids sort in the order made, which is the order of messages that are due in the same millisecond. */
+  #nextId(): string {
+    return this.#idPrefix + (this.#idCount++).toString(36).padStart(8, "0");
+  }
+}
+
+/** Splits where the options that one script call shares differ. */
+function alikeRuns(pushes: readonly Push[]): Push[][] {
+  const runs: Push[][] = [];
+  for (const push of pushes) {
+    const run = runs.at(-1);
+    if (run && run.length < SCRIPT_BATCH && alike(run[0] as Push, push)) run.push(push);
+    else runs.push([push]);
+  }
+  return runs;
+}
+
+function alike(a: Push, b: Push): boolean {
+  return (
+    a.ifExists === b.ifExists &&
+    a.message.delay === b.message.delay &&
+    a.message.properties.priority === b.message.properties.priority &&
+    a.message.properties.expiration === b.message.properties.expiration
+  );
+}
+
+function outcomes(count: number, failedPlaces: readonly number[], error: () => MekabuError): Outcome[] {
+  const all = new Array<Outcome>(count).fill(undefined);
+  for (const place of failedPlaces) all[place] = error();
+  return all;
+}
+
+function toDelivery(queue: string, receipt: string, entry: Buffer): Delivery {
+  const stamp = readStamp(entry);
+  const { exchange, routingKey, body, headers, properties, malformed } = decodeEnvelope(entry, queue);
+  return {
+    exchange,
+    routingKey,
+    body: malformed && stamp ? Buffer.concat([Buffer.from("{"), entry.subarray(stamp.length)]) : body,
+    headers,
+    properties,
+    malformed,
+    queue,
+    receipt,
+    deliveryCount: (stamp?.deliveries ?? 0) + 1,
+    abandoned: stamp?.abandoned ?? false,
+  };
+}
+
+function parseRecord(record: Buffer): QueueRecord {
+  return JSON.parse(record.toString()) as QueueRecord;
+}

@@ -1,0 +1,72 @@
+import { setMaxListeners } from "node:events";
+import { Bell, sleep } from "../../base/bell.ts";
+import { hasCode } from "../../base/errors.ts";
+import type { Keys } from "./keys.ts";
+import type { RedisLink } from "./link.ts";
+import type { RedisClient } from "./server.ts";
+
+const BLOCK_SECONDS = 10;
+
+/**
+ * Tells a queue's idle consumers when to look again. It blocks on a move of each list onto itself, which takes
+ * nothing and which kombu's pushes end too. That command names one list, so each has a connection.
+ */
+export class QueueWatch {
+  /** Goes up at each sign of a message, so that one that comes between a claim and the wait is not missed. */
+  signs = 0;
+  users = 0;
+  readonly #link: RedisLink;
+  readonly #bell = new Bell();
+  readonly #closed = new AbortController();
+  readonly #lists: { readonly key: string; client?: RedisClient; blocked: boolean }[];
+  readonly #stopListening: Promise<(() => void) | undefined>;
+
+  constructor(link: RedisLink, keys: Keys, queue: string) {
+    this.#link = link;
+    setMaxListeners(0, this.#closed.signal);
+    this.#lists = keys.lists(queue).map((key) => ({ key, blocked: false }));
+    // Without the right to subscribe, a short delay ends at the next look instead.
+    this.#stopListening = link.listen("subscribe", keys.wakeChannel(queue), this.#sign).catch(() => undefined);
+    void this.#stopListening.then(this.#sign);
+  }
+
+  async wait(seen: number, millis: number, signal: AbortSignal): Promise<void> {
+    if (seen !== this.signs) return;
+    for (const list of this.#lists) {
+      if (list.blocked) continue;
+      list.blocked = true;
+      void this.#block(list).then(() => {
+        list.blocked = false;
+        this.#sign();
+      });
+    }
+    await this.#bell.next(millis, signal);
+  }
+
+  close(): void {
+    this.#closed.abort();
+    void this.#stopListening.then((stop) => stop?.());
+  }
+
+  async #block(list: { readonly key: string; client?: RedisClient }): Promise<void> {
+    const { server, dialing } = this.#link;
+    const { signal } = this.#closed;
+    try {
+      list.client ??= await server.dial({ ...dialing, signal, timeout: dialing.timeout + BLOCK_SECONDS * 1000 });
+      let found: Buffer | null = null;
+      while (found === null)
+        found = await list.client.blmoveBuffer(list.key, list.key, "RIGHT", "RIGHT", BLOCK_SECONDS);
+    } catch (cause) {
+      if (signal.aborted) return;
+      const error = server.translate(cause);
+      if (hasCode(error, "CONNECTION_FAILED")) dialing.lost(error);
+      // A server that is out of memory refuses the move. Claims go on, at the pace of their own timer.
+      await sleep(1000, signal);
+    }
+  }
+
+  readonly #sign = (): void => {
+    this.signs++;
+    this.#bell.ring();
+  };
+}

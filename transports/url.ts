@@ -1,0 +1,80 @@
+import { MekabuError } from "../base/errors.ts";
+
+/** A URL in kombu's dialect, with every part percent-decoded. */
+export interface BrokerUrl {
+  readonly scheme: string;
+  readonly username?: string;
+  readonly password?: string;
+  /** Empty when left out. An IPv6 address has no brackets. */
+  readonly host: string;
+  readonly port?: number;
+  /** Without the slash that begins it: `amqp://host//` has the path `/`. */
+  readonly path: string;
+  readonly query: Readonly<Record<string, string>>;
+  /** The URL as it may be shown, with secrets masked. */
+  readonly display: string;
+}
+
+// The WHATWG parser refuses forms that kombu writes, such as `sqs://key:secret@`, and its errors quote the password.
+const URL_SHAPE = new RegExp(
+  [
+    "^(?<scheme>[a-z][a-z\\d+.-]*)://",
+    "(?:(?<username>[^:/?#]*)(?::(?<password>[^/?#]*))?@)?",
+    "(?<address>(?:\\[(?<ipv6>[\\da-f:.]+(?:%\\w+)?)\\]|(?<name>[^\\s:/?#@[\\]]*))(?::(?<port>\\d*))?)",
+    "(?<path>/[^?#]*)?(?:\\?(?<query>[^#]*))?$",
+  ].join(""),
+  "i",
+);
+
+const SECRET_PARAMETER = /((?:^|&)[^=&]*(?:pass|secret|token)[^=&]*=)[^&]*/gi;
+
+/** One URL, a list, or several joined by semicolons. */
+export function parseUrls(urls: string | readonly string[]): [BrokerUrl, ...BrokerUrl[]] {
+  const texts: unknown[] = [urls].flat();
+  if (texts.length === 0 || !texts.every((text) => typeof text === "string")) {
+    throw new MekabuError("INVALID_OPTION", 'Expected a URL such as "redis://localhost", or a list of them.');
+  }
+  const parsed = texts.flatMap((text) => text.split(/;\s*(?=[a-z][a-z\d+.-]{0,30}:\/\/|$)/i)).filter(Boolean);
+  return [parseUrl(parsed[0] ?? ""), ...parsed.slice(1).map(parseUrl)];
+}
+
+function parseUrl(text: string): BrokerUrl {
+  const parts = URL_SHAPE.exec(text.trim())?.groups;
+  if (!parts?.scheme) throw malformed(text);
+  const { username, password, address, path = "", query } = parts;
+  const port = parts.port ? Number(parts.port) : undefined;
+  // In `amqp://user:12/34@host` the password would pass for a port and a path, and be printed.
+  const splitPassword = username === undefined && parts.port !== undefined && `${path}${query}`.includes("@");
+  if (splitPassword || (port !== undefined && (port < 1 || port > 65_535))) throw malformed(text);
+
+  const scheme = parts.scheme.toLowerCase();
+  const user = username === undefined ? "" : `${username}${password ? ":**" : ""}@`;
+  const search = query === undefined ? "" : `?${query.replace(SECRET_PARAMETER, "$1**")}`;
+  return {
+    scheme,
+    username: username ? decode(username) : undefined,
+    password: password ? decode(password) : undefined,
+    host: decode(parts.ipv6 ?? parts.name ?? ""),
+    port,
+    path: decode(path.slice(1)),
+    query: Object.fromEntries(new URLSearchParams(query)),
+    display: `${scheme}://${user}${address}${path}${search}`.replace(/\p{Cc}/gu, encodeURIComponent),
+  };
+}
+
+/** A stray percent sign stays as it is, as in Python. */
+function decode(text: string): string {
+  return text.replace(/(?:%[\da-f]{2})+/gi, (escapes) => Buffer.from(escapes.replaceAll("%", ""), "hex").toString());
+}
+
+/** Shows only the scheme: in a URL that cannot be read, any other part may be a password. */
+function malformed(text: string): MekabuError {
+  const scheme = /^\s*([a-z][a-z\d+.-]*):\/\//i.exec(text)?.[1];
+  return new MekabuError(
+    "INVALID_OPTION",
+    scheme
+      ? `The ${scheme}:// URL is not of the form ${scheme}://user:password@host:port/path, with a port from 1 to 65535. ` +
+          "Percent-encode any / ? # in the password, and put an IPv6 address in brackets."
+      : 'The URL has no scheme. Write it like "redis://localhost" or "amqp://user:password@host".',
+  );
+}

@@ -1,0 +1,101 @@
+import { randomUUID } from "node:crypto";
+import type { Parcel, Properties } from "../contract.ts";
+import type { Table } from "../entities.ts";
+
+/** kombu's JSON envelope, in which Redis and SQS carry a message. */
+export function encodeEnvelope({ exchange, routingKey, body, headers, properties }: Parcel): string {
+  const rest = JSON.stringify({
+    "content-type": properties.contentType,
+    "content-encoding": properties.contentEncoding,
+    headers,
+    properties: {
+      body_encoding: "base64",
+      // kombu records what it holds under this tag, so each queue's copy needs its own.
+      delivery_tag: randomUUID(),
+      delivery_info: { exchange, routing_key: routingKey },
+      delivery_mode: properties.deliveryMode === "transient" ? 1 : 2,
+      priority: properties.priority ?? 0,
+      expiration: properties.expiration?.toString(),
+      correlation_id: properties.correlationId,
+      reply_to: properties.replyTo,
+      message_id: properties.messageId,
+      timestamp: properties.timestamp,
+      type: properties.type,
+      app_id: properties.appId,
+      MessageGroupId: properties.groupId,
+      MessageDeduplicationId: properties.deduplicationId,
+    },
+  });
+  // Base64 needs no escaping, and a large body is most of the work.
+  return `{"body":"${body.toString("base64")}",${rest.slice(1)}`;
+}
+
+/** Never throws: an entry that is no envelope comes back whole, with the reason. */
+export function decodeEnvelope(entry: Buffer, queue: string): Parcel & { readonly malformed?: string } {
+  const refuse = (malformed: string): Parcel & { malformed: string } => ({
+    exchange: "",
+    routingKey: queue,
+    body: entry,
+    headers: {},
+    properties: {},
+    malformed,
+  });
+  let envelope: Table;
+  try {
+    envelope = table(JSON.parse(entry.toString()));
+  } catch {
+    return refuse("it is not JSON");
+  }
+  if (typeof envelope.body !== "string") return refuse("it is not a kombu envelope: there is no text in `body`");
+  const properties = table(envelope.properties);
+  const body = properties.body_encoding === "base64" ? fromBase64(envelope.body) : Buffer.from(envelope.body);
+  if (!body) return refuse("its body is not base64");
+  const origin = table(properties.delivery_info);
+  return {
+    exchange: text(origin.exchange) ?? "",
+    routingKey: text(origin.routing_key) ?? queue,
+    body,
+    headers: table(envelope.headers),
+    properties: readProperties(envelope, properties),
+  };
+}
+
+function readProperties(envelope: Table, properties: Table): Properties {
+  const priority = count(properties.priority);
+  return {
+    contentType: text(envelope["content-type"]),
+    contentEncoding: text(envelope["content-encoding"]),
+    deliveryMode: properties.delivery_mode === 1 ? "transient" : "persistent",
+    priority: priority ? Math.min(priority, 9) : undefined,
+    expiration: count(properties.expiration),
+    correlationId: text(properties.correlation_id),
+    replyTo: text(properties.reply_to),
+    messageId: text(properties.message_id),
+    timestamp: count(properties.timestamp),
+    type: text(properties.type),
+    appId: text(properties.app_id),
+    groupId: text(properties.MessageGroupId),
+    deduplicationId: text(properties.MessageDeduplicationId),
+  };
+}
+
+/** Node skips what is not base64; the length shows whether it did. */
+export function fromBase64(encoded: string): Buffer | undefined {
+  const bytes = Buffer.from(encoded, "base64");
+  const fits = (base64: string): boolean =>
+    bytes.length === (base64.length / 4) * 3 - (base64.endsWith("==") ? 2 : base64.endsWith("=") ? 1 : 0);
+  return fits(encoded) || fits(encoded.replace(/[\r\n]/g, "")) ? bytes : undefined;
+}
+
+function table(value: unknown): Table {
+  return typeof value === "object" && value !== null && !Array.isArray(value) ? (value as Table) : {};
+}
+
+function text(value: unknown): string | undefined {
+  return typeof value === "string" ? value : undefined;
+}
+
+function count(value: unknown): number | undefined {
+  const number = typeof value === "number" || (typeof value === "string" && value) ? Math.floor(Number(value)) : -1;
+  return Number.isSafeInteger(number) && number >= 0 ? number : undefined;
+}

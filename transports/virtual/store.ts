@@ -1,0 +1,80 @@
+import type { Delivery, Outcome, Outgoing, Settlement } from "../contract.ts";
+import type { BindingSpec, ExchangeSpec, ExchangeType, QueueSpec, QueueStats } from "../entities.ts";
+
+/**
+ * What a broker without exchanges provides: named queues. `virtualTransport` adds routing, the rules of declaration
+ * and prefetch. A store fails only with MekabuError.
+ */
+export interface Store {
+  /** Creates the queue unless it is declared already. Returns the declaration that stands, if the store keeps them. */
+  createQueue(record: QueueRecord): Promise<QueueRecord | undefined>;
+  inspect(queue: string): Promise<QueueState | undefined>;
+  deleteQueue(queue: string): Promise<void>;
+  purge(queue: string): Promise<number>;
+  /** Adds in the order of the calls. Answers NOT_FOUND for a message that finds no queue. */
+  push(queue: string, pushes: readonly Push[]): Promise<Outcome[]>;
+  /** Takes one message without waiting for one. Taking it and recording that it is held are one step. */
+  take(queue: string): Promise<Delivery | undefined>;
+  /** Starts reading a queue, until the signal aborts. */
+  feed(queue: string, signal: AbortSignal): Feed;
+  settle(queue: string, settlements: readonly Settlement[]): Promise<Outcome[]>;
+  ping(): Promise<void>;
+
+  /** For the capability `exchanges`. */
+  readonly catalog?: Catalog;
+  /** For the capability `temporaryQueues`. */
+  readonly presence?: Presence;
+}
+
+/**
+ * Takes up to `max` messages, waiting for the first. Resolves when the feed's signal aborts, with whatever it took.
+ * NOT_FOUND if the queue is gone.
+ */
+export type Feed = (max: number) => Promise<Delivery[]>;
+
+export interface QueueRecord {
+  readonly spec: QueueSpec;
+  /** The client that an exclusive queue belongs to. */
+  readonly owner?: string;
+}
+
+export interface QueueState {
+  readonly stats: QueueStats;
+  readonly record?: QueueRecord;
+  /** The time given to `Presence.expireIn` has passed. */
+  readonly overdue?: boolean;
+}
+
+export interface Push {
+  readonly message: Outgoing;
+  /** Do not create the queue for this message, even with `implicitQueues`. */
+  readonly ifExists: boolean;
+}
+
+/** Exchanges and bindings, kept where every process sees them. */
+export interface Catalog {
+  /** Creates the exchange unless it is declared already, and returns the declaration that stands. */
+  createExchange(spec: ExchangeSpec): Promise<ExchangeSpec>;
+  readExchange(name: string): Promise<ExchangeState | undefined>;
+  /** Its bindings are removed beforehand. */
+  deleteExchange(name: string): Promise<void>;
+  bind(binding: BindingSpec, sourceType: ExchangeType): Promise<void>;
+  unbind(binding: BindingSpec): Promise<void>;
+  bindingsTo(target: BindingSpec["target"], name: string): Promise<BindingSpec[]>;
+  /** Offers a fanout message to listeners that have no queue, and says whether there were any. */
+  broadcast?(exchange: string, message: Outgoing): Promise<boolean>;
+}
+
+export interface ExchangeState {
+  readonly spec: ExchangeSpec;
+  readonly bindings: readonly BindingSpec[];
+}
+
+/** Who uses a queue, and until when, on the broker's clock. */
+export interface Presence {
+  /** Counts a consumer in `QueueStats.consumers` for this many milliseconds; 0 removes it. */
+  attend(queue: string, consumer: string, millis: number): Promise<void>;
+  expireIn(queue: string, millis: number): Promise<void>;
+  /** Some of the queues whose time has passed. */
+  overdue(): Promise<string[]>;
+}
