@@ -1,0 +1,163 @@
+import { type Duration, toMillis } from "../../base/duration.ts";
+import { MekabuError } from "../../base/errors.ts";
+import { checkKeys, invalid } from "../../base/options.ts";
+import { within } from "../../base/timers.ts";
+import type { SerializerRegistry } from "../../serializers/index.ts";
+import type { Capabilities } from "../../transports/capabilities.ts";
+import { BoundExchange, BoundQueue } from "./bound.ts";
+import type { Broker, Scope } from "./broker.ts";
+import { Consumer, type Source } from "./consumer.ts";
+import {
+  CONSUMER_OPTIONS,
+  type ConsumerOptions,
+  HANDLER_OPTIONS,
+  type Handler,
+  type HandlerOptions,
+} from "./consumer-options.ts";
+import { Exchange } from "./exchange.ts";
+import { Producer, type PublishOptions } from "./producer.ts";
+import { type Queue, toQueue } from "./queue.ts";
+
+/** How long past its timeout closing may take to hand messages back and say goodbye. */
+const FAREWELL_MILLIS = 1000;
+
+/**
+ * A scope on a connection. Closing it ends the consumers and producers made from it and hands back what they hold.
+ * It has no socket of its own, and no broker error breaks it.
+ */
+export class Channel implements AsyncDisposable {
+  readonly #scope: Scope;
+  readonly #parent: Channel | undefined;
+  readonly #children = new Set<Channel>();
+  readonly #consumers = new Set<Consumer>();
+  readonly #closed = new AbortController();
+  #closing: Promise<void> | undefined;
+
+  /** @internal */
+  constructor(broker: Broker, parent?: Channel) {
+    this.#scope = { broker, closed: this.#closed.signal };
+    this.#parent = parent;
+    if (parent) parent.#children.add(this);
+  }
+
+  get capabilities(): Capabilities {
+    return this.#scope.broker.transport.capabilities;
+  }
+
+  get serializers(): SerializerRegistry {
+    return this.#scope.broker.serializers;
+  }
+
+  get closed(): boolean {
+    return this.#closing !== undefined;
+  }
+
+  channel(): Channel {
+    this.#assertOpen();
+    return new Channel(this.#scope.broker, this);
+  }
+
+  producer<Payload = unknown>(defaults?: PublishOptions): Producer<Payload> {
+    return new Producer(this.#scope.broker, this.#closed.signal, defaults);
+  }
+
+  /** Calls the handler for each message. Resolves once consuming. */
+  async consume<Payload = unknown>(
+    queues: Source<Payload> | readonly Source<Payload>[],
+    handler: Handler<Payload>,
+    options: HandlerOptions = {},
+  ): Promise<Consumer<Payload>> {
+    checkKeys("consume", options, HANDLER_OPTIONS);
+    if (typeof handler !== "function") throw invalid("The handler", handler, "a function");
+    const consumer = this.#newConsumer(queues, handler, options);
+    await consumer.start();
+    return consumer;
+  }
+
+  /** A consumer to iterate with `for await`. You settle each message. */
+  consumer<Payload = unknown>(
+    queues: Source<Payload> | readonly Source<Payload>[],
+    options: ConsumerOptions = {},
+  ): Consumer<Payload> {
+    checkKeys("consumer", options, CONSUMER_OPTIONS);
+    return this.#newConsumer(queues, undefined, options);
+  }
+
+  /** A name stands for the queue as it exists, or for one with default settings. */
+  queue<Payload = unknown, Input = Payload>(queue: Queue<Payload, Input> | string): BoundQueue<Payload, Input> {
+    return new BoundQueue(this.#scope, toQueue(queue));
+  }
+
+  /** A name stands for an exchange that must exist. */
+  exchange(exchange: Exchange | string): BoundExchange {
+    return new BoundExchange(
+      this.#scope,
+      exchange instanceof Exchange ? exchange : new Exchange(exchange, { passive: true }),
+    );
+  }
+
+  /** Waits for running handlers until the timeout, 10s by default, and hands back all that is unsettled. */
+  async close(options: { readonly timeout?: Duration } = {}): Promise<void> {
+    checkKeys("close", options, { timeout: true });
+    const timeout = toMillis(options.timeout, "timeout") ?? Math.min(this.#scope.broker.timeout, 10_000);
+    this.#closing ??= this.#close(timeout);
+    await this.#closing;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** @internal Aborts once handlers have had their time: until then they may still publish. */
+  protected get ended(): AbortSignal {
+    return this.#closed.signal;
+  }
+
+  /** @internal The last steps of closing. Whatever is still pending afterwards is cut off by `disconnect`. */
+  protected async finish(_deadline: number): Promise<void> {
+    await this.#scope.broker.custody.giveBack((owner) => owner.scope === this.#scope);
+  }
+
+  /** @internal */
+  protected disconnect(): void {
+    if (this.#parent) this.#parent.#children.delete(this);
+  }
+
+  async #close(timeout: number): Promise<void> {
+    const deadline = Date.now() + timeout;
+    const end = (): void => this.#closed.abort(new MekabuError("CLOSED", `The ${this.#kind} is closed.`));
+    const steps = async (): Promise<void> => {
+      await Promise.all([
+        ...Array.from(this.#children, (child) => child.close({ timeout })),
+        ...Array.from(this.#consumers, async (consumer) => {
+          await consumer.cancel();
+          await consumer.drain({ timeout: Math.max(0, deadline - Date.now()) });
+        }),
+      ]);
+      end();
+      await this.finish(deadline);
+    };
+    // The broker takes back by itself whatever could not be handed back in time.
+    await within(steps(), { timeout: timeout + FAREWELL_MILLIS }).catch(() => {});
+    end();
+    this.disconnect();
+  }
+
+  get #kind(): string {
+    return this.#parent ? "channel" : "connection";
+  }
+
+  #assertOpen(): void {
+    if (this.closed) throw new MekabuError("CLOSED", `The ${this.#kind} is closed.`);
+  }
+
+  #newConsumer<Payload>(
+    queues: Source<Payload> | readonly Source<Payload>[],
+    handler: Handler<Payload> | undefined,
+    options: HandlerOptions,
+  ): Consumer<Payload> {
+    this.#assertOpen();
+    const sources = (Array.isArray(queues) ? queues : [queues]) as readonly Source<Payload>[];
+    return new Consumer(this.#scope, this.#consumers, sources, handler, options);
+  }
+}

@@ -1,0 +1,135 @@
+import { Batcher } from "../../base/batches.ts";
+import type { MekabuError } from "../../base/errors.ts";
+import { every } from "../../base/timers.ts";
+import type { Delivery, Session, Settlement } from "../../transports/contract.ts";
+import { deliveryLost } from "../../transports/failures.ts";
+import type { Link } from "./link.ts";
+import type { StatusListeners } from "./status.ts";
+
+/** Who answers for a delivery: a channel, and perhaps one of its consumers. */
+export interface Owner {
+  readonly scope: object;
+}
+
+/** One delivery, from its arrival until it is settled. */
+export class Hold {
+  readonly delivery: Delivery;
+  readonly owner: Owner;
+  /** Someone has been given the message, so giving it back counts as a delivery. */
+  opened = false;
+  /** How it was settled, in the caller's words. */
+  settledBy: string | undefined;
+  lost: MekabuError | undefined;
+  onSettled: (() => void) | undefined;
+  #controller: AbortController | undefined;
+
+  constructor(delivery: Delivery, owner: Owner) {
+    this.delivery = delivery;
+    this.owner = owner;
+  }
+
+  /** Made on first use: most handlers never look, and a controller is costly. */
+  get signal(): AbortSignal {
+    this.#controller ??= new AbortController();
+    if (this.lost) this.#controller.abort(this.lost);
+    return this.#controller.signal;
+  }
+
+  lose(): void {
+    this.lost ??= deliveryLost(this.delivery.queue);
+    this.#controller?.abort(this.lost);
+  }
+}
+
+/** Everything that a connection holds: renews the leases, and sends settlements in batches. */
+export class Custody {
+  readonly #link: Link<Session>;
+  readonly #status: StatusListeners;
+  /** Milliseconds, or nothing where deliveries are held by the connection. */
+  readonly #lease: number | undefined;
+  readonly #held = new Set<Hold>();
+  readonly #settlements = new Batcher((settlements: Settlement[]) => this.#send(settlements));
+  #stopRenewing: (() => void) | undefined;
+  #renewing = false;
+
+  constructor(link: Link<Session>, status: StatusListeners, lease: number | undefined) {
+    this.#link = link;
+    this.#status = status;
+    this.#lease = lease;
+  }
+
+  hold(delivery: Delivery, owner: Owner): Hold {
+    const hold = new Hold(delivery, owner);
+    this.#held.add(hold);
+    if (this.#lease !== undefined) this.#stopRenewing ??= every(this.#lease / 3, () => void this.renew());
+    return hold;
+  }
+
+  /** Never rejects. False if the broker did not take the settlement, and so will deliver the message again. */
+  settle(hold: Hold, action: Settlement["action"], delay = 0): Promise<boolean> {
+    hold.settledBy ??= action;
+    const held = this.#held.delete(hold);
+    // One that is lost may still count against prefetch, so the transport hears of it all the same.
+    const settled = held ? this.#settlements.add({ delivery: hold.delivery, action, delay }) : Promise.resolve(false);
+    hold.onSettled?.();
+    return settled;
+  }
+
+  /** Gives back what the chosen owners hold. Whoever has one of the messages can no longer settle it. */
+  async giveBack(chosen: (owner: Owner) => boolean = () => true): Promise<void> {
+    for (const hold of this.#held) {
+      if (!chosen(hold.owner)) continue;
+      const { settledBy } = hold;
+      void this.settle(hold, hold.opened ? "abandon" : "release");
+      hold.settledBy = settledBy;
+      hold.lose();
+    }
+    await this.drain();
+  }
+
+  drain(): Promise<void> {
+    return this.#settlements.drain();
+  }
+
+  sessionEnded(): void {
+    if (this.#lease !== undefined) return;
+    for (const hold of this.#held) hold.lose();
+    this.#held.clear();
+  }
+
+  async renew(): Promise<void> {
+    const { live } = this.#link;
+    if (this.#held.size === 0) {
+      this.#stopRenewing?.();
+      this.#stopRenewing = undefined;
+    }
+    if (!this.#stopRenewing || !live || this.#renewing) return;
+    const holds = [...this.#held].filter(({ lost }) => !lost);
+    const renewals = holds.map(({ delivery }): Settlement => ({ delivery, action: "renew", delay: 0 }));
+    this.#renewing = true;
+    // After a failure the next round tries again, well within the lease.
+    const outcomes = await this.#link.attempt(live, "Renewing leases", live.session.settle(renewals)).catch(() => []);
+    this.#renewing = false;
+    holds.forEach((hold, i) => {
+      if (outcomes[i]?.code === "DELIVERY_LOST" && this.#held.has(hold)) hold.lose();
+    });
+  }
+
+  async #send(settlements: readonly Settlement[]): Promise<boolean[]> {
+    const { live } = this.#link;
+    let outcomes: readonly (MekabuError | undefined)[];
+    try {
+      if (this.#lease !== undefined)
+        outcomes = await this.#link.call("Settling", (session) => session.settle(settlements));
+      else if (live) outcomes = await this.#link.attempt(live, "Settling", live.session.settle(settlements));
+      else outcomes = settlements.map(({ delivery }) => deliveryLost(delivery.queue));
+    } catch (error) {
+      outcomes = new Array(settlements.length).fill(error);
+    }
+    return settlements.map(({ delivery }, i) => {
+      const error = outcomes[i];
+      if (error) this.#status.emit({ type: "delivery-lost", queue: delivery.queue, error });
+      return !error;
+    });
+  }
+}

@@ -1,0 +1,57 @@
+import { quote } from "../../base/errors.ts";
+import type { Delivery } from "../../transports/contract.ts";
+import type { Broker } from "./broker.ts";
+import { toQueue } from "./queue.ts";
+
+export interface DeadLetter {
+  readonly reason: "max-deliveries" | "undecodable" | "rejected";
+  /** For people: the last error, or what the caller gave. */
+  readonly detail: string;
+  readonly error?: unknown;
+}
+
+/** The header of a dead letter: `{ version, reason, detail, deliveryCount, queue, exchange, routingKey, time }`. */
+export const DEAD_HEADER = "mekabu-dead";
+
+export function deadLetterQueue(queue: string): string {
+  return `${queue}.dead`;
+}
+
+/**
+ * Puts a copy, with the same bytes, on the queue's dead-letter queue. A queue argument would have the broker do it,
+ * but would clash with Python's declaration of the same queue.
+ */
+export async function publishDeadLetter(broker: Broker, delivery: Delivery, letter: DeadLetter): Promise<void> {
+  const { queue, exchange, routingKey, body, deliveryCount } = delivery;
+  const { reason, detail } = letter;
+  const dead = toQueue(deadLetterQueue(queue));
+  const time = new Date().toISOString();
+  const record = {
+    version: 1,
+    reason,
+    detail: detail.slice(0, 1000),
+    deliveryCount,
+    queue,
+    exchange,
+    routingKey,
+    time,
+  };
+  const { CC: _cc, BCC: _bcc, ...headers } = delivery.headers;
+  const { groupId: _group, deduplicationId: _id, expiration: _expiration, ...properties } = delivery.properties;
+  // Asked afresh each time, since people delete dead-letter queues.
+  await broker.declarations.refresh(dead);
+  await broker.outbox.send(
+    {
+      exchange: "",
+      routingKey: dead.name,
+      body,
+      headers: { ...headers, [DEAD_HEADER]: record },
+      properties: { ...properties, deliveryMode: "persistent" },
+      delay: 0,
+      mandatory: true,
+    },
+    { timeout: broker.timeout, signal: undefined, persist: true },
+  );
+  const message = `A message of queue ${quote(queue)} was moved to ${quote(dead.name)} (${reason}): ${record.detail}`;
+  broker.status.emit({ type: "dead-letter", queue, message });
+}

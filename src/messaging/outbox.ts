@@ -1,0 +1,262 @@
+import { Bell } from "../../base/bell.ts";
+import { Deque } from "../../base/deque.ts";
+import { formatDuration } from "../../base/duration.ts";
+import { hasCode, MekabuError, messageOf, quote } from "../../base/errors.ts";
+import { aborted, after, onAbort } from "../../base/timers.ts";
+import type { Outcome, Outgoing, Session } from "../../transports/contract.ts";
+import type { Link, Live } from "./link.ts";
+
+const BATCH = { messages: 1000, bytes: 4 * 2 ** 20 };
+const IN_FLIGHT = { messages: 5000, bytes: 32 * 2 ** 20 };
+/** The pause before trying a broker again that answered, but could not take a message. */
+const BUSY_MILLIS = 200;
+
+export interface Sending {
+  readonly timeout: number;
+  readonly signal: AbortSignal | undefined;
+  /** Keep trying until the timeout, rather than failing with the first attempt. */
+  readonly persist: boolean;
+}
+
+interface Entry extends Sending {
+  message: Outgoing;
+  readonly order: number;
+  readonly bytes: number;
+  state: "preparing" | "waiting" | "sent" | "done";
+  /** The broker may have it, from an attempt that got no answer. */
+  doubtful: boolean;
+  failure: unknown;
+  readonly resolve: () => void;
+  readonly reject: (error: unknown) => void;
+  cleanUp: () => void;
+}
+
+/** All of a connection's publishes, in order: batched by the turn of the event loop, and bounded in count and time. */
+export class Outbox {
+  /** Rings whenever a batch of publishes has ended. */
+  readonly progress = new Bell();
+  readonly #link: Link<Session>;
+  readonly #limit: { readonly messages: number; readonly bytes: number };
+  readonly #pending = { messages: 0, bytes: 0 };
+  readonly #inFlight = { messages: 0, bytes: 0 };
+  readonly #waiting = new Deque<Entry>();
+  /** To go ahead of those that wait. */
+  #again: Entry[] = [];
+  #order = 0;
+  #scheduled = false;
+  #connecting: AbortController | undefined;
+  #blocked: string | undefined;
+  #resting: (() => void) | undefined;
+
+  constructor(link: Link<Session>, limit: { messages: number; bytes: number }) {
+    this.#link = link;
+    this.#limit = limit;
+  }
+
+  get pending(): number {
+    return this.#pending.messages;
+  }
+
+  /** A sender that can wait should, until this is false. */
+  get crowded(): boolean {
+    const { messages, bytes } = this.#pending;
+    return (
+      messages >= Math.min(2 * IN_FLIGHT.messages, this.#limit.messages / 2) ||
+      bytes >= Math.min(2 * IN_FLIGHT.bytes, this.#limit.bytes / 2)
+    );
+  }
+
+  /** Why the broker has stopped reading publishes, if it has. */
+  get blocked(): string | undefined {
+    return this.#blocked;
+  }
+
+  set blocked(reason: string | undefined) {
+    this.#blocked = reason;
+    this.#schedule();
+  }
+
+  /** A message keeps its place in line while `prepared`, which gives its final form, is pending. */
+  send(message: Outgoing, { timeout, signal, persist }: Sending, prepared?: Promise<Outgoing>): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const bytes = message.body.length;
+      const entry: Entry = {
+        message,
+        timeout,
+        signal,
+        persist,
+        order: this.#order++,
+        bytes,
+        state: prepared ? "preparing" : "waiting",
+        doubtful: false,
+        failure: undefined,
+        resolve,
+        reject,
+        cleanUp: after(timeout, () => this.#giveUp(entry, `timed out after ${formatDuration(timeout)}`)),
+      };
+      const full =
+        this.pending >= this.#limit.messages || (this.pending > 0 && this.#pending.bytes + bytes > this.#limit.bytes);
+      this.#pending.messages++;
+      this.#pending.bytes += bytes;
+      if (prepared) this.#prepare(entry, prepared);
+      if (full) return this.#finish(entry, this.#overflow(entry));
+      if (signal) this.#watch(entry, signal);
+      this.#waiting.push(entry);
+      this.#schedule();
+    });
+  }
+
+  #prepare(entry: Entry, prepared: Promise<Outgoing>): void {
+    prepared
+      .then(
+        (message) => {
+          entry.message = message;
+          if (entry.state === "preparing") entry.state = "waiting";
+        },
+        (error: unknown) => {
+          entry.failure = error;
+          if (hasCode(error, "TIMEOUT", "CONNECTION_FAILED")) this.#giveUp(entry, "could not declare its destination");
+          else this.#finish(entry, error);
+        },
+      )
+      .then(() => this.#schedule());
+  }
+
+  #watch(entry: Entry, signal: AbortSignal): void {
+    const abort = (): void => this.#giveUp(entry, "was aborted", signal);
+    if (signal.aborted) return void abort();
+    const stopTimer = entry.cleanUp;
+    const stopWatching = onAbort(signal, abort);
+    entry.cleanUp = () => {
+      stopTimer();
+      stopWatching();
+    };
+  }
+
+  #schedule(): void {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    setImmediate(() => {
+      this.#scheduled = false;
+      this.#flush();
+      this.progress.ring();
+    });
+  }
+
+  #flush(): void {
+    for (const entry of this.#again.sort((a, b) => b.order - a.order)) this.#waiting.unshift(entry);
+    this.#again = [];
+    while (this.#waiting.first?.state === "done") this.#waiting.shift();
+    const { live } = this.#link;
+    if (this.#waiting.size === 0) return void this.#connecting?.abort();
+    if (!live) return void this.#connect();
+    while (!this.#blocked && !this.#resting) {
+      if (this.#inFlight.messages >= IN_FLIGHT.messages || this.#inFlight.bytes >= IN_FLIGHT.bytes) return;
+      const batch: Entry[] = [];
+      let bytes = 0;
+      while (batch.length < BATCH.messages && bytes < BATCH.bytes && this.#waiting.first?.state !== "preparing") {
+        const entry = this.#waiting.shift();
+        if (!entry) break;
+        if (entry.state === "done") continue;
+        entry.state = "sent";
+        bytes += entry.bytes;
+        batch.push(entry);
+      }
+      if (batch.length === 0) return;
+      void this.#transmit(live, batch, bytes);
+    }
+  }
+
+  async #connect(): Promise<void> {
+    if (this.#connecting) return;
+    this.#connecting = new AbortController();
+    const { signal } = this.#connecting;
+    try {
+      await this.#link.acquire(signal, true);
+    } catch (error) {
+      if (!signal.aborted) this.#connectFailed(error);
+    }
+    this.#connecting = undefined;
+    this.#schedule();
+  }
+
+  #connectFailed(error: unknown): void {
+    for (const entry of [...this.#again.splice(0), ...this.#waiting.take()]) {
+      if (entry.state === "done") continue;
+      entry.failure = error;
+      if (entry.persist && !this.#link.hopeless) this.#waiting.push(entry);
+      else if (entry.doubtful || hasCode(error, "CONNECTION_FAILED", "CLOSED")) this.#giveUp(entry, "failed");
+      else this.#finish(entry, error);
+    }
+  }
+
+  async #transmit(live: Live<Session>, batch: readonly Entry[], bytes: number): Promise<void> {
+    this.#inFlight.messages += batch.length;
+    this.#inFlight.bytes += bytes;
+    let outcomes: readonly Outcome[];
+    try {
+      const answered = live.session.publish(batch.map(({ message }) => message));
+      outcomes = await this.#link.attempt(live, "Publishing", answered, () => this.#blocked !== undefined);
+    } catch (error) {
+      outcomes = new Array(batch.length).fill(error);
+    }
+    this.#inFlight.messages -= batch.length;
+    this.#inFlight.bytes -= bytes;
+    batch.forEach((entry, i) => {
+      const outcome = outcomes[i];
+      if (outcome?.retryable || hasCode(outcome, "CLOSED")) this.#retry(live, entry, outcome as MekabuError);
+      else this.#finish(entry, outcome);
+    });
+    if (this.#waiting.size > 0 || this.#again.length > 0) this.#schedule();
+    this.progress.ring();
+  }
+
+  #retry(live: Live<Session>, entry: Entry, error: MekabuError): void {
+    if (error.code === "CONNECTION_FAILED") live.drop(error);
+    if (entry.state === "done") return;
+    entry.state = "waiting";
+    entry.failure = error;
+    entry.doubtful ||= error.code !== "BROKER_BUSY";
+    if (!entry.persist) return void this.#giveUp(entry, "failed");
+    this.#again.push(entry);
+    if (live.signal.aborted) return;
+    this.#resting ??= after(BUSY_MILLIS, () => {
+      this.#resting = undefined;
+      this.#schedule();
+    });
+  }
+
+  /** Tells the caller the one thing it needs to know: whether the broker may have the message. */
+  #giveUp(entry: Entry, what: string, signal?: AbortSignal): void {
+    const unknown = entry.state === "sent" || entry.doubtful;
+    const cause = entry.failure ?? (this.#link.live ? undefined : this.#link.failure);
+    const why = this.#blocked ? `The broker is blocked: ${this.#blocked}.` : cause ? messageOf(cause) : "";
+    const fate = unknown ? "outcome unknown, the broker may have the message" : "the message was not sent";
+    const message = `Publishing to ${destination(entry)} ${what}: ${fate}. ${why}`.trim();
+    const code = unknown ? "OUTCOME_UNKNOWN" : "NOT_SENT";
+    this.#finish(entry, signal ? aborted(signal, message) : new MekabuError(code, message, { cause }));
+    this.#schedule();
+  }
+
+  #overflow(entry: Entry): MekabuError {
+    return new MekabuError(
+      "BUFFER_FULL",
+      `The message to ${destination(entry)} was not sent: ${this.pending - 1} publishes are waiting for the broker. ` +
+        "Await them or producer.ready(), use publishMany, or raise maxPending or maxPendingBytes.",
+    );
+  }
+
+  #finish(entry: Entry, error: unknown): void {
+    if (entry.state === "done") return;
+    entry.state = "done";
+    entry.cleanUp();
+    this.#pending.messages--;
+    this.#pending.bytes -= entry.bytes;
+    if (error === undefined) entry.resolve();
+    else entry.reject(error);
+  }
+}
+
+function destination({ message }: Entry): string {
+  return message.exchange === "" ? `queue ${quote(message.routingKey)}` : `exchange ${quote(message.exchange)}`;
+}
