@@ -32,6 +32,12 @@ const RETRYABLE = {
   DECODE_FAILED: false,
   CONTENT_REFUSED: false,
   VALIDATION_FAILED: false,
+
+  BAD_TASK_MESSAGE: false,
+  UNKNOWN_TASK: false,
+  TASK_REVOKED: false,
+  WORKER_LOST: false,
+  MAX_RETRIES: false,
 } as const;
 
 export type ErrorCode = keyof typeof RETRYABLE;

@@ -1,7 +1,7 @@
 export type { Duration } from "../base/duration.ts";
 export { type ErrorCode, MekabuError } from "../base/errors.ts";
 export type { Backoff, RetryPolicy } from "../base/retry.ts";
-export { SerializerRegistry } from "../serializers/index.ts";
+export * from "../serializers/index.ts";
 export type { AmqpTransportOptions } from "../transports/amqp/options.ts";
 export type { Capabilities } from "../transports/capabilities.ts";
 export type { Properties } from "../transports/contract.ts";

@@ -1,5 +1,6 @@
 import { MekabuError, quote } from "../../base/errors.ts";
-import { type SerializerRegistry, validate } from "../../serializers/index.ts";
+import type { SerializerRegistry } from "../../serializers/index.ts";
+import { validate } from "../../serializers/validate.ts";
 import type { Delivery } from "../../transports/contract.ts";
 import type { Queue } from "./queue.ts";
 

@@ -2,7 +2,7 @@ import { type Duration, toMillis } from "../../base/duration.ts";
 import { hasCode, MekabuError, quote } from "../../base/errors.ts";
 import { checkKeys, invalid, type OptionNames } from "../../base/options.ts";
 import { aborted } from "../../base/timers.ts";
-import { validate } from "../../serializers/index.ts";
+import { validate } from "../../serializers/validate.ts";
 import type { Outgoing } from "../../transports/contract.ts";
 import { MATCHERS } from "../../transports/virtual/routing.ts";
 import type { Broker } from "./broker.ts";

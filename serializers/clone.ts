@@ -1,0 +1,17 @@
+import { type Format, lazily } from "./format.ts";
+import { Packer } from "./pack.ts";
+import { revive } from "./revive.ts";
+import { unshare } from "./tree.ts";
+
+const v8 = lazily((require) => require("node:v8") as typeof import("node:v8"));
+
+/** Node's structured clone. It takes the same values as the other formats, and so constructs only registered types. */
+export const clone: Format = {
+  name: "clone",
+  contentTypes: ["application/x-v8-serialized"],
+  encode(value, writing) {
+    if (writing.portable) throw new Error("Python cannot read the clone format. Use json or msgpack");
+    return v8().serialize(new Packer(writing, true).pack(value));
+  },
+  decode: (body, reading) => revive(unshare(v8().deserialize(body), body.length, reading.limits), reading),
+};

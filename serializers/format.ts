@@ -1,0 +1,42 @@
+import { createRequire } from "node:module";
+import type { SerializerLimits } from "./limits.ts";
+import type { Types } from "./types.ts";
+
+/** A format of your own. It is given values as they are, and answers for their types itself. */
+export interface Serializer {
+  readonly name: string;
+  readonly contentType: string;
+  /** A string is sent as UTF-8. */
+  encode(value: unknown): string | Uint8Array;
+  decode(body: Buffer): unknown;
+}
+
+export interface Reading {
+  readonly types: Types;
+  readonly limits: SerializerLimits;
+  /** The character set that the message names, if any. */
+  readonly charset: string | undefined;
+}
+
+export interface Writing extends Omit<Reading, "charset"> {
+  readonly portable: boolean;
+  /** What errors call the top of the value. */
+  readonly root: string;
+}
+
+export interface Format {
+  readonly name: string;
+  /** The first is written; all are read. */
+  readonly contentTypes: readonly [string, ...string[]];
+  encode(value: unknown, writing: Writing): string | Uint8Array;
+  decode(body: Buffer, reading: Reading): unknown;
+}
+
+/** Loads a library on first use, and synchronously, so that importing Mekabu does not pay for it. */
+export function lazily<T>(make: (require: NodeJS.Require) => T): () => T {
+  let made: T | undefined;
+  return () => {
+    made ??= make(createRequire(import.meta.url));
+    return made;
+  };
+}

@@ -1,0 +1,239 @@
+import { isUtf8 } from "node:buffer";
+import { MekabuError, messageOf } from "../base/errors.ts";
+import type { Writing } from "./format.ts";
+import { MAX_DIGITS } from "./limits.ts";
+import { CalendarDate, Decimal, formatTimestamp, TimeOfDay, Uuid } from "./python.ts";
+import { isTag, OWN } from "./types.ts";
+import { formatPath } from "./validate.ts";
+
+type Fields = Record<string, unknown>;
+
+/** Gathers the path on its way up, so that the walk down pays nothing for it. */
+class Refusal extends Error {
+  readonly path: PropertyKey[] = [];
+  /** The containers that it passed, innermost first. */
+  readonly containers: object[] = [];
+}
+
+const TOO_DEEP = "is nested deeper than limits.maxDepth allows";
+const LARGEST_INTEGER = 10n ** BigInt(MAX_DIGITS);
+
+/**
+ * Turns a value into a tree that a format can write, with a tag for each thing that it could not. Plain data is
+ * returned as it is, uncopied.
+ */
+export class Packer {
+  /** The tree holds a number that JSON.stringify would write wrongly, or a bigint. */
+  inexact = false;
+  readonly #writing: Writing;
+  readonly #maxDepth: number;
+  readonly #binary: boolean;
+
+  /** A `binary` format has bytes and timestamps of its own, and kombu reads no tags in it. */
+  constructor(writing: Writing, binary: boolean) {
+    this.#writing = writing;
+    this.#maxDepth = writing.limits.maxDepth;
+    this.#binary = binary;
+  }
+
+  pack(value: unknown): unknown {
+    try {
+      return this.#value(value, 1);
+    } catch (error) {
+      throw error instanceof Refusal ? this.#explain(error) : error;
+    }
+  }
+
+  #value(value: unknown, depth: number): unknown {
+    if (typeof value === "string" || typeof value === "boolean" || value === null) return value;
+    if (typeof value === "number") return isOrdinary(value) ? value : this.#number(value, depth);
+    if (typeof value !== "object") return this.#primitive(value, depth);
+    if (depth > this.#maxDepth) throw new Refusal(TOO_DEEP);
+    const prototype: unknown = Object.getPrototypeOf(value);
+    if (prototype === Array.prototype) return this.#list(value as unknown[], depth);
+    if (prototype !== Object.prototype && prototype !== null) return this.#instance(value, depth);
+    if (!isTag(value)) return this.#fields(value as Fields, depth);
+    if (this.#writing.portable)
+      throw new Refusal("has just the keys __type__ and __value__, so kombu would take it for a tag");
+    return this.#own("object", [value.__type__, value.__value__], depth, value);
+  }
+
+  #list(list: readonly unknown[], depth: number): unknown {
+    let copy: unknown[] | undefined;
+    let index = 0;
+    try {
+      for (; index < list.length; index++) {
+        const item = list[index];
+        const packed = this.#value(item, depth + 1);
+        if (packed === item) continue;
+        copy ??= [...list];
+        copy[index] = packed;
+      }
+    } catch (error) {
+      throw passing(error, list, index);
+    }
+    return copy ?? list;
+  }
+
+  #fields(fields: Fields, depth: number): Fields {
+    let copy: Fields | undefined;
+    let key = "";
+    try {
+      for (key in fields) {
+        const item = fields[key];
+        if (typeof item === "string") continue;
+        const packed = this.#value(item, depth + 1);
+        if (packed === item) continue;
+        // The copy has each key as its own, so one named `__proto__` is safe to assign.
+        copy ??= { ...fields };
+        if (item === undefined && packed === null) delete copy[key];
+        else copy[key] = packed;
+      }
+    } catch (error) {
+      throw passing(error, fields, key);
+    }
+    return copy ?? fields;
+  }
+
+  #number(value: number, depth: number): unknown {
+    // A large float is plain data, and stays so in JSON.
+    if (this.#writing.portable || (!this.#binary && Number.isFinite(value))) {
+      this.inexact = true;
+      return value;
+    }
+    return this.#own("number", Object.is(value, -0) ? "-0" : String(value), depth);
+  }
+
+  #primitive(value: unknown, depth: number): unknown {
+    const { portable } = this.#writing;
+    if (value === undefined) return portable ? null : this.#own("undefined", null, depth);
+    if (typeof value !== "bigint") throw new Refusal(`is a ${typeof value}`);
+    if (value >= LARGEST_INTEGER || value <= -LARGEST_INTEGER) throw new Refusal(`has more than ${MAX_DIGITS} digits`);
+    this.inexact ||= portable;
+    return portable ? value : this.#own("bigint", String(value), depth);
+  }
+
+  #instance(value: object, depth: number): unknown {
+    const { portable, types } = this.#writing;
+    const type = types.of(value);
+    if (type)
+      return portable
+        ? this.#inner(type.pack(value), depth + 1, value)
+        : this.#tag(type.name, type.pack(value), depth, value);
+    if (value instanceof Date) return this.#date(value, depth);
+    if (value instanceof Uint8Array) return this.#bytes(value, depth);
+    if (value instanceof Error) return this.#error(value, depth);
+    if (value instanceof URL) return portable ? value.href : this.#own("URL", value.href, depth);
+    if (value instanceof Decimal) return this.#python("decimal", value);
+    if (value instanceof CalendarDate) return this.#python("date", value);
+    if (value instanceof TimeOfDay) return this.#python("time", value);
+    if (value instanceof Uuid) return this.#python("uuid", value, { hex: value.text.replaceAll("-", "") }, depth);
+    const prototype: unknown = Object.getPrototypeOf(value);
+    if (prototype === Map.prototype) return this.#map(value as Map<unknown, unknown>, depth);
+    if (prototype === Set.prototype) {
+      const items = [...(value as Set<unknown>)];
+      return portable ? this.#inner(items, depth, value) : this.#own("Set", items, depth, value);
+    }
+    if (prototype === ArrayBuffer.prototype) {
+      const bytes = Buffer.from(value as ArrayBuffer);
+      return portable ? this.#bytes(bytes, depth) : this.#own("ArrayBuffer", bytes, depth);
+    }
+    // Plain data made in another realm, as under some test runners.
+    if (Array.isArray(prototype)) return this.#list([...(value as unknown[])], depth);
+    if (Object.getPrototypeOf(prototype) === null && value.constructor?.name === "Object")
+      return this.#value({ ...value }, depth);
+    throw new Refusal(
+      `is an instance of ${value.constructor?.name || "a class"}, which is not registered: see registerType`,
+    );
+  }
+
+  #date(date: Date, depth: number): unknown {
+    const text = formatTimestamp(date);
+    const { portable } = this.#writing;
+    if (text !== undefined) return portable && this.#binary ? date : { __type__: "datetime", __value__: text };
+    if (portable) throw new Refusal("is a date outside Python's years, 1 to 9999");
+    return this.#own("Date", String(date.getTime()), depth);
+  }
+
+  #bytes(view: Uint8Array, depth: number): unknown {
+    const bytes = Buffer.from(view.buffer, view.byteOffset, view.byteLength);
+    if (!Buffer.isBuffer(view) && !this.#writing.portable) return this.#own("Uint8Array", bytes, depth);
+    if (this.#binary) return bytes;
+    const text = isUtf8(bytes);
+    return { __type__: text ? "bytes" : "base64", __value__: bytes.toString(text ? "utf8" : "base64") };
+  }
+
+  #python(name: string, { text }: { readonly text: string }, content: unknown = text, depth = 0): unknown {
+    return this.#writing.portable && this.#binary ? text : this.#tag(name, content, depth);
+  }
+
+  #map(map: ReadonlyMap<unknown, unknown>, depth: number): unknown {
+    if (!this.#writing.portable) return this.#own("Map", [...map], depth, map);
+    if (![...map.keys()].every((key) => typeof key === "string")) {
+      throw new Refusal("is a Map with keys that are not strings, which kombu cannot read");
+    }
+    return this.#inner(Object.fromEntries(map as ReadonlyMap<string, unknown>), depth, map);
+  }
+
+  #error(error: Error, depth: number): unknown {
+    const summary = { name: String(error.name), message: String(error.message) };
+    if (this.#writing.portable) return summary;
+    const parts: Fields = {
+      ...summary,
+      stack: error.stack,
+      classes: this.#writing.types.errorNames(error),
+      fields: { ...error },
+    };
+    if (Object.hasOwn(error, "cause")) parts.cause = error.cause;
+    if (error instanceof AggregateError) parts.errors = error.errors;
+    return this.#own("Error", parts, depth, error);
+  }
+
+  #own(name: string, content: unknown, depth: number, source?: object): unknown {
+    return this.#tag(OWN + name, content, depth, source);
+  }
+
+  /** A tag is a level of nesting, as it will be for the reader. */
+  #tag(name: string, content: unknown, depth: number, source?: object): unknown {
+    if (depth > this.#maxDepth) throw new Refusal(TOO_DEEP);
+    return { __type__: name, __value__: this.#inner(content, depth + 1, source) };
+  }
+
+  /** Packs what stands in for `source`, which is the one that a cycle would come back to. */
+  #inner(content: unknown, depth: number, source: object | undefined): unknown {
+    try {
+      return this.#value(content, depth);
+    } catch (error) {
+      if (error instanceof Refusal && source && error.containers.length > 0) error.containers.splice(-1, 1, source);
+      throw error;
+    }
+  }
+
+  /** A cycle shows as endless depth, and is looked for only then. */
+  #explain(refusal: Refusal): MekabuError {
+    const containers = refusal.containers.toReversed();
+    const again = refusal.message === TOO_DEEP ? containers.findIndex((each, i) => containers.indexOf(each) < i) : -1;
+    const path = refusal.path.toReversed().slice(0, again < 0 ? 30 : again);
+    const why = again < 0 ? refusal.message : "is part of a cycle";
+    return new MekabuError(
+      "ENCODE_FAILED",
+      `${this.#writing.root}${formatPath(path)} cannot be serialized: it ${why}.`,
+      {
+        cause: refusal.cause,
+      },
+    );
+  }
+}
+
+/** Every format writes it so that it reads back as the same number. */
+export function isOrdinary(value: number): boolean {
+  return value === 0 ? 1 / value > 0 : Math.abs(value) <= Number.MAX_SAFE_INTEGER;
+}
+
+function passing(error: unknown, container: object, key: PropertyKey): Refusal {
+  const refusal =
+    error instanceof Refusal ? error : new Refusal(`threw when read (${messageOf(error)})`, { cause: error });
+  refusal.path.push(key);
+  refusal.containers.push(container);
+  return refusal;
+}

@@ -1,0 +1,74 @@
+import { invalid } from "../base/options.ts";
+
+/** A Python value that JavaScript has no type for. It keeps the text, so it returns to Python exactly. */
+abstract class PythonValue {
+  readonly text: string;
+
+  constructor(text: string, shape: RegExp, example: string) {
+    if (typeof text !== "string" || !shape.test(text))
+      throw invalid(new.target.name, text, `text such as "${example}"`);
+    this.text = text;
+  }
+
+  toString(): string {
+    return this.text;
+  }
+
+  toJSON(): string {
+    return this.text;
+  }
+}
+
+/** `decimal.Decimal` */
+export class Decimal extends PythonValue {
+  constructor(text: string) {
+    super(text, /^[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf(inity)?|s?nan\d*)$/i, "19.99");
+  }
+}
+
+/** `uuid.UUID` */
+export class Uuid extends PythonValue {
+  constructor(text: string) {
+    const dashed = String(text)
+      .toLowerCase()
+      .replace(/^(\w{8})(\w{4})(\w{4})(\w{4})(\w{12})$/, "$1-$2-$3-$4-$5");
+    super(dashed, /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/, "123e4567-e89b-12d3-a456-426614174000");
+  }
+}
+
+/** `datetime.date` */
+export class CalendarDate extends PythonValue {
+  constructor(text: string) {
+    super(text, /^\d{4}-\d\d-\d\d$/, "2024-02-29");
+  }
+}
+
+/** `datetime.time` */
+export class TimeOfDay extends PythonValue {
+  constructor(text: string) {
+    super(text, /^\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d(:\d\d)?)?$/, "13:45:00");
+  }
+}
+
+const TIMESTAMP = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d)?)(?:\.(\d+))? ?(Z|[+-]\d\d:?\d\d)?$/;
+
+/** What a Date cannot hold of a Python datetime: microseconds, its offset, or its having none. */
+const originals = new WeakMap<Date, { readonly time: number; readonly text: string }>();
+
+/** Reads ISO 8601 as Python writes it. With no offset it is UTC, where JavaScript would take local time. */
+export function parseTimestamp(text: string): Date | undefined {
+  const [, day, time, fraction, offset = "Z"] = TIMESTAMP.exec(text) ?? [];
+  const date = new Date(`${day}T${time}${fraction ? `.${fraction.slice(0, 3)}` : ""}${offset}`);
+  if (!day || Number.isNaN(date.getTime())) return undefined;
+  originals.set(date, { time: date.getTime(), text });
+  return date;
+}
+
+/** Nothing for a date outside Python's years. One that came from Python unchanged goes back as it came. */
+export function formatTimestamp(date: Date): string | undefined {
+  const original = originals.get(date);
+  if (original?.time === date.getTime()) return original.text.replace(/Z$/, "+00:00");
+  const year = date.getUTCFullYear();
+  if (!(year >= 1 && year <= 9999)) return undefined;
+  return `${date.toISOString().replace(/(\.000)?Z$/, (_, whole) => (whole ? "" : "000"))}+00:00`;
+}

@@ -1,0 +1,180 @@
+import { hasCode, MekabuError, messageOf, quote } from "../base/errors.ts";
+import { checkKeys, hint, invalid } from "../base/options.ts";
+import { clone } from "./clone.ts";
+import { type Compressed, type Compression, Compressions } from "./compression.ts";
+import type { Format, Serializer } from "./format.ts";
+import { json } from "./json.ts";
+import { checkLimits, overLimit, type SerializerLimits } from "./limits.ts";
+import { msgpack } from "./msgpack.ts";
+import { raw } from "./raw.ts";
+import { text } from "./text.ts";
+import { type ErrorClass, type TypeDefinition, Types } from "./types.ts";
+import { yaml } from "./yaml.ts";
+
+export interface Content {
+  readonly body: Buffer;
+  /** Without one, the payload is the bytes. */
+  readonly contentType?: string;
+  readonly contentEncoding?: string;
+}
+
+export interface EncodeOptions {
+  /** By default bytes go as they are, and all else as JSON. */
+  readonly serializer?: string;
+  /** Write only what Python's kombu can read. */
+  readonly portable?: boolean;
+  /** What an error calls the value, at the start of the path to the part at fault. */
+  readonly root?: string;
+}
+
+const PICKLE = /^(pickle|application\/x-python-serialize)$/;
+const PICKLE_ADVICE =
+  "Pickle is never decoded, since it can run any code. In Python, set task_serializer and result_serializer to " +
+  '"json", or publish with serializer="json".';
+
+/** The formats, compressions and types of one connection or app. */
+export class SerializerRegistry {
+  readonly #limits: SerializerLimits;
+  readonly #types = new Types();
+  readonly #compressions: Compressions;
+  /** By name and by content type. */
+  readonly #formats = new Map<string, Format>();
+  readonly #acceptedByDefault = new Set([json, text, raw]);
+
+  constructor(options: { readonly limits?: Partial<SerializerLimits> } = {}) {
+    checkKeys("SerializerRegistry", options, { limits: true });
+    this.#limits = checkLimits(options.limits ?? {});
+    this.#compressions = new Compressions(this.#limits);
+    for (const format of [json, msgpack, yaml, text, raw, clone]) this.#add(format);
+  }
+
+  /** Adds a format. Like any other, it is accepted once this side sends it or an accept list names it. */
+  register(serializer: Serializer): this {
+    const { name, contentType } = serializer;
+    if (!name || !contentType?.includes("/") || !serializer.encode || !serializer.decode) {
+      throw invalid("A serializer", serializer, "an object with name, contentType, encode and decode");
+    }
+    const taken = [name, mediaType(contentType)].find((key) => this.#formats.has(key) || PICKLE.test(key));
+    if (taken) throw new MekabuError("INVALID_OPTION", `${quote(taken)} belongs to another serializer.`);
+    this.#add({
+      name,
+      contentTypes: [contentType],
+      encode: (value) => serializer.encode(value),
+      decode: (body) => serializer.decode(body),
+    });
+    return this;
+  }
+
+  /** Lets instances of a class travel as instances, at any depth. Both sides must register it. */
+  registerType<Instance, Packed>(definition: TypeDefinition<Instance, Packed>): this {
+    this.#types.add(definition as TypeDefinition<unknown, unknown>);
+    return this;
+  }
+
+  /** Lets errors of a class arrive as that class. Any other arrives as an Error with its name and fields. */
+  registerError(type: ErrorClass, name: string = type?.name): this {
+    this.#types.addError(type, name);
+    return this;
+  }
+
+  registerCompression(compression: Compression): this {
+    this.#compressions.add(compression);
+    return this;
+  }
+
+  encode(value: unknown, { serializer, portable = false, root = "payload" }: EncodeOptions = {}): Required<Content> {
+    const format = serializer === undefined ? (value instanceof Uint8Array ? raw : json) : this.#format(serializer);
+    const contentType = format.contentTypes[0];
+    try {
+      const written = format.encode(value, { types: this.#types, limits: this.#limits, portable, root });
+      if (typeof written === "string") return { body: Buffer.from(written), contentType, contentEncoding: "utf-8" };
+      const body = Buffer.from(written.buffer, written.byteOffset, written.byteLength);
+      return { body, contentType, contentEncoding: "binary" };
+    } catch (cause) {
+      if (hasCode(cause, "ENCODE_FAILED")) throw cause;
+      throw new MekabuError("ENCODE_FAILED", `${root} cannot be written as ${format.name}: ${messageOf(cause)}`, {
+        cause,
+      });
+    }
+  }
+
+  /** Fails only with CONTENT_REFUSED, DECODE_FAILED or VALIDATION_FAILED. `accept` holds names or content types. */
+  decode(
+    { body, contentType, contentEncoding }: Content,
+    { accept }: { readonly accept?: readonly string[] } = {},
+  ): unknown {
+    const exact = contentType === "application/json";
+    const format = exact ? json : this.#formatOf(contentType ?? "");
+    const accepted = accept
+      ? accept.some((entry) => this.#lookUp(entry) === format)
+      : this.#acceptedByDefault.has(format);
+    if (!accepted) {
+      const what = contentType ? `The content type ${quote(contentType)}` : "A body with no content type";
+      throw new MekabuError(
+        "CONTENT_REFUSED",
+        `${what} is not accepted. To accept it, add "${format.name}" to \`accept\`.`,
+      );
+    }
+    if (body.length > this.#limits.maxBytes) throw overLimit("maxBytes", this.#limits);
+    const charset =
+      (exact ? undefined : /;\s*charset\s*=\s*"?([^\s";]+)/i.exec(contentType ?? "")?.[1]) ?? contentEncoding;
+    try {
+      return format.decode(body, { types: this.#types, limits: this.#limits, charset });
+    } catch (cause) {
+      if (hasCode(cause, "DECODE_FAILED", "VALIDATION_FAILED")) throw cause;
+      const why = messageOf(cause)
+        .slice(0, 300)
+        .replace(/\p{Cc}/gu, " ");
+      throw new MekabuError("DECODE_FAILED", `The body cannot be read as ${format.name}: ${why}`, { cause });
+    }
+  }
+
+  /** @internal A large body is compressed off the event loop. */
+  compress(body: Buffer, compression: string): Compressed | Promise<Compressed> {
+    return this.#compressions.compress(body, compression);
+  }
+
+  /** @internal */
+  decompress(body: Buffer, header: string): Buffer | Promise<Buffer> {
+    return this.#compressions.decompress(body, header);
+  }
+
+  /** @internal What this side sends, it accepts by default. */
+  sends(serializer: string): void {
+    this.#acceptedByDefault.add(this.#format(serializer));
+  }
+
+  /** @internal */
+  checkAccept(accept: readonly string[]): void {
+    if (!Array.isArray(accept)) throw invalid("accept", accept, "a list of serializer names or content types");
+    for (const entry of accept) this.#format(entry);
+  }
+
+  #add(format: Format): void {
+    for (const key of [format.name, ...format.contentTypes.map(mediaType)]) this.#formats.set(key, format);
+  }
+
+  #lookUp(nameOrType: string): Format | undefined {
+    return this.#formats.get(nameOrType) ?? this.#formats.get(mediaType(nameOrType));
+  }
+
+  #format(name: string): Format {
+    const format = this.#lookUp(String(name));
+    if (format) return format;
+    const names = [...this.#formats.keys()].filter((key) => !key.includes("/"));
+    const advice = PICKLE.test(name) ? PICKLE_ADVICE : hint(String(name), names);
+    throw new MekabuError("INVALID_OPTION", `There is no serializer ${quote(String(name))}. ${advice}`);
+  }
+
+  #formatOf(contentType: string): Format {
+    const type = mediaType(contentType);
+    const format = type === "" ? raw : (this.#formats.get(type) ?? (type.endsWith("+json") ? json : undefined));
+    if (format) return format;
+    const advice = PICKLE.test(type) ? PICKLE_ADVICE : "Register one, and accept it.";
+    throw new MekabuError("CONTENT_REFUSED", `No serializer reads the content type ${quote(contentType)}. ${advice}`);
+  }
+}
+
+function mediaType(contentType: string): string {
+  return (contentType.split(";")[0] as string).trim().toLowerCase();
+}

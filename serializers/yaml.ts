@@ -1,0 +1,59 @@
+import { type Format, lazily } from "./format.ts";
+import { MAX_DIGITS, overLimit, parseInteger } from "./limits.ts";
+import { isOrdinary, Packer } from "./pack.ts";
+import { revive } from "./revive.ts";
+import { readText } from "./text.ts";
+import { unshare } from "./tree.ts";
+
+/** YAML 1.1 as PyYAML has it: `y` and `n` are text, a float needs its dot, and integers have any size. */
+const library = lazily((require) => {
+  const yaml = require("js-yaml") as typeof import("js-yaml");
+  const { boolYaml11Tag: bool, intYaml11Tag: int, floatYaml11Tag: float, NOT_RESOLVED } = yaml;
+  const integer = yaml.defineScalarTag<number | bigint>(int.tagName, {
+    ...int,
+    resolve: (source, ...rest) =>
+      /^-?[1-9]\d{15,}$/.test(source) && source.length <= MAX_DIGITS + 1
+        ? parseInteger(source)
+        : int.resolve(source, ...rest),
+    identify: (value) => typeof value === "bigint" || (Number.isInteger(value) && isOrdinary(value)),
+    represent: String,
+  });
+  const real = yaml.defineScalarTag<number>(float.tagName, {
+    ...float,
+    identify: (value) => typeof value === "number" && !(Number.isInteger(value) && isOrdinary(value)),
+    represent: (value: number) =>
+      Number.isFinite(value) && Math.abs(value) > Number.MAX_SAFE_INTEGER
+        ? value.toExponential().replace(/^(-?\d)e/, "$1.0e")
+        : float.represent(value),
+  });
+  const boolean = yaml.defineScalarTag<boolean>(bool.tagName, {
+    ...bool,
+    resolve: (source, ...rest) => (source.length === 1 ? NOT_RESOLVED : bool.resolve(source, ...rest)),
+  });
+  const schema = yaml.YAML11_SCHEMA.withTags(integer, real, boolean);
+  // Quoting every string leaves no reader, of either YAML version, room to take it for something else.
+  const dump = (tree: unknown): string =>
+    yaml.dump(tree, { schema, noRefs: true, forceQuotes: true, lineWidth: -1, quoteStyle: "double" });
+  const load = (text: string, maxDepth: number): unknown => yaml.load(text, { schema, maxDepth });
+  return { dump, load };
+});
+
+export const yaml: Format = {
+  name: "yaml",
+  contentTypes: ["application/x-yaml", "application/yaml", "text/yaml"],
+  encode: (value, writing) => library().dump(new Packer(writing, true).pack(value)),
+  decode(body, reading) {
+    const { limits } = reading;
+    let parsed: unknown;
+    try {
+      // The parser counts the document and its scalars as levels too.
+      parsed = library().load(readText(body, reading.charset), limits.maxDepth + 4);
+    } catch (error) {
+      const { reason } = error as { reason?: string };
+      if (reason?.includes("maxDepth")) throw overLimit("maxDepth", limits);
+      // The full message quotes the body.
+      throw reason ? new Error(reason) : error;
+    }
+    return revive(unshare(parsed, body.length, limits), reading);
+  },
+};

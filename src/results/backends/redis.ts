@@ -1,0 +1,119 @@
+import { checkKeys } from "../../../base/options.ts";
+import { RetrySchedule } from "../../../base/retry.ts";
+import { RedisLink, type Script } from "../../../transports/redis/link.ts";
+import { type RedisServerOptions, SERVER_OPTIONS } from "../../../transports/redis/options.ts";
+import { RECONNECT } from "../../messaging/broker.ts";
+import { failoverRounds } from "../../messaging/failover.ts";
+import { Link } from "../../messaging/link.ts";
+import type { BackendContext, ResultBackend, StoredRecord } from "../backend.ts";
+
+/**
+ * Stores and announces results as Celery does, but checks for a final state in the same step.
+ * KEYS  the results
+ * ARGV  1 milliseconds to keep them, or 0 for ever, then a record for each key
+ */
+const WRITE: Script = {
+  name: "mekabu_write_results",
+  lua: `
+local FINAL = { SUCCESS = true, FAILURE = true, REVOKED = true }
+local lifetime = ARGV[1] == '0' and {} or { 'PX', ARGV[1] }
+-- In every format, a few bytes of punctuation or length lie between the name and the state.
+local function final(record)
+  return FINAL[string.match(record, 'status%W%W?%W?%W?(%w[%w_]*)') or '']
+end
+for i, key in ipairs(KEYS) do
+  local record = ARGV[i + 1]
+  if redis.call('SET', key, record, 'NX', unpack(lifetime))
+    or (not final(redis.call('GET', key)) and redis.call('SET', key, record, unpack(lifetime))) then
+    redis.pcall('PUBLISH', key, record)
+  end
+end`,
+};
+
+interface Watch {
+  readonly key: string;
+  readonly listener: (body?: Buffer) => void;
+  stop?: Promise<(() => void) | undefined>;
+}
+
+/** Celery's own layout: a key for each task, and a channel of the same name. */
+export class RedisBackend implements ResultBackend {
+  readonly #link: Link<RedisLink>;
+  readonly #prefix: string;
+  readonly #lifetime: number;
+  readonly #watches = new Set<Watch>();
+
+  constructor({ urls, options, expires, timeout, report }: BackendContext) {
+    checkKeys("The redis backend", options, SERVER_OPTIONS);
+    const { keyPrefix = "" }: RedisServerOptions = options;
+    // Celery adds an underscore to a backend's prefix, unless it ends in a separator.
+    this.#prefix = `${keyPrefix}${/(^|[:_.-])$/.test(keyPrefix) ? "" : "_"}celery-task-meta-`;
+    this.#lifetime = expires === Infinity ? 0 : expires;
+    this.#link = new Link({
+      round: failoverRounds(urls),
+      reconnect: new RetrySchedule("reconnect", {}, RECONNECT),
+      connectTimeout: Math.min(timeout, 10_000),
+      timeout,
+      open: async ({ url, signal, drop }) => {
+        const { RedisServer } = await import("../../../transports/redis/server.ts");
+        const redis = await RedisLink.open(new RedisServer(url, options), { signal, timeout, lost: drop });
+        const message = await redis.call((client) => redis.server.evictionWarning(client));
+        if (message) report({ type: "warning", message });
+        return redis;
+      },
+      report: (status) => {
+        if (status.type === "connected") for (const watch of this.#watches) this.#subscribe(watch);
+        report(status);
+      },
+    });
+  }
+
+  async write(records: readonly StoredRecord[]): Promise<void> {
+    await this.#link.call("Storing results", (redis) => {
+      const batches = redis.server.clustered ? records.map((record) => [record]) : [records];
+      const write = (batch: readonly StoredRecord[]): Promise<unknown> =>
+        redis.run(
+          WRITE,
+          batch.map(({ id }) => this.#prefix + id),
+          [this.#lifetime, ...batch.map(({ body }) => body)],
+        );
+      return Promise.all(batches.map(write));
+    });
+  }
+
+  async read(ids: readonly string[]): Promise<(Buffer | undefined)[]> {
+    const keys = ids.map((id) => this.#prefix + id);
+    const bodies = await this.#link.call("Reading results", (redis) =>
+      redis.call((client) =>
+        redis.server.clustered ? Promise.all(keys.map((key) => client.getBuffer(key))) : client.mgetBuffer(keys),
+      ),
+    );
+    return bodies.map((body) => body ?? undefined);
+  }
+
+  async forget(id: string): Promise<void> {
+    await this.#link.call("Forgetting a result", (redis) => redis.call((client) => client.del(this.#prefix + id)));
+  }
+
+  watch(id: string, listener: (body?: Buffer) => void): () => void {
+    const watch: Watch = { key: this.#prefix + id, listener };
+    this.#watches.add(watch);
+    // Without a session, the read that this causes connects, and connecting subscribes.
+    if (this.#link.live) this.#subscribe(watch);
+    else queueMicrotask(listener);
+    return () => {
+      this.#watches.delete(watch);
+      void watch.stop?.then((stop) => stop?.());
+    };
+  }
+
+  async close(): Promise<void> {
+    this.#link.close();
+  }
+
+  /** A user who may not subscribe still gets results, at the pace of the waiters' own polling. */
+  #subscribe(watch: Watch): void {
+    watch.stop = this.#link.live?.session.listen("subscribe", watch.key, watch.listener).catch(() => undefined);
+    void watch.stop?.then(() => watch.listener());
+  }
+}
