@@ -8,7 +8,7 @@ import { unshare } from "./tree.ts";
 /** YAML 1.1 as PyYAML has it: `y` and `n` are text, a float needs its dot, and integers have any size. */
 const library = lazily((require) => {
   const yaml = require("js-yaml") as typeof import("js-yaml");
-  const { boolYaml11Tag: bool, intYaml11Tag: int, floatYaml11Tag: float, NOT_RESOLVED } = yaml;
+  const { boolYaml11Tag: bool, intYaml11Tag: int, floatYaml11Tag: float } = yaml;
   const integer = yaml.defineScalarTag<number | bigint>(int.tagName, {
     ...int,
     resolve: (source, ...rest) =>
@@ -28,7 +28,7 @@ const library = lazily((require) => {
   });
   const boolean = yaml.defineScalarTag<boolean>(bool.tagName, {
     ...bool,
-    resolve: (source, ...rest) => (source.length === 1 ? NOT_RESOLVED : bool.resolve(source, ...rest)),
+    resolve: (source, ...rest) => (source.length === 1 ? yaml.NOT_RESOLVED : bool.resolve(source, ...rest)),
   });
   const schema = yaml.YAML11_SCHEMA.withTags(integer, real, boolean);
   // Quoting every string leaves no reader, of either YAML version, room to take it for something else.
