@@ -14,7 +14,9 @@ export default defineConfig({
     },
   },
   test: {
-    testTimeout: 60_000,
+    // Most tests wait for a broker, so more run at once than there are cores.
+    maxWorkers: 3,
+    testTimeout: 120_000,
     hookTimeout: 120_000,
     env: { AWS_EC2_METADATA_DISABLED: "true" },
   },

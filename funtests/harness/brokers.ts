@@ -1,0 +1,45 @@
+import { afterAll, beforeAll } from "vitest";
+import { unique } from "../suite/waiting.ts";
+import { describeWith, type Need, URL_VARIABLES } from "./needs.ts";
+import { startRabbit } from "./rabbitmq.ts";
+import { startRedis } from "./redis.ts";
+import type { Address } from "./server.ts";
+import { sqsAddress, startSqs } from "./sqs.ts";
+
+export type BrokerKind = "memory" | keyof typeof URL_VARIABLES;
+
+const STARTERS = { redis: startRedis, amqp: startRabbit, sqs: startSqs };
+
+/** The broker whose URL is in the environment, or else a private one. */
+export async function obtainBroker(kind: BrokerKind): Promise<Address & Partial<AsyncDisposable>> {
+  if (kind === "memory") return { url: `memory://${unique("test")}`, transportOptions: {} };
+  const url = process.env[URL_VARIABLES[kind]];
+  if (url === undefined) return STARTERS[kind]();
+  return kind === "sqs" ? sqsAddress(url) : { url, transportOptions: {} };
+}
+
+/** Keeps something for the tests of the enclosing `describe`. Call the result inside a test to get it. */
+export function share<T extends Partial<AsyncDisposable>>(start: () => Promise<T>): () => T {
+  let shared: T;
+  beforeAll(async () => {
+    shared = await start();
+  });
+  afterAll(() => shared?.[Symbol.asyncDispose]?.());
+  return () => shared;
+}
+
+/** Runs the same tests on each of these brokers. */
+export function onBrokers(
+  kinds: readonly BrokerKind[],
+  needs: readonly Need[],
+  body: (broker: () => Address, kind: BrokerKind) => void,
+): void {
+  for (const kind of kinds) {
+    describeWith([kind, ...needs], kind, () => {
+      body(
+        share(() => obtainBroker(kind)),
+        kind,
+      );
+    });
+  }
+}

@@ -1,0 +1,11 @@
+export { gate, range, unique, until } from "../suite/waiting.ts";
+export { obtainBroker, onBrokers, share } from "./brokers.ts";
+export { makeCertificates } from "./certificates.ts";
+export { Child, ROOT, typescript } from "./child.ts";
+export { describeWith } from "./needs.ts";
+export { freePort } from "./ports.ts";
+export { FaultProxy } from "./proxy.ts";
+export { python, startPython } from "./python.ts";
+export { startRabbit } from "./rabbitmq.ts";
+export { startCluster, startRedis, startSentinel } from "./redis.ts";
+export { startSqs } from "./sqs.ts";

@@ -1,0 +1,46 @@
+import { spawnSync } from "node:child_process";
+import { existsSync } from "node:fs";
+import { delimiter, join } from "node:path";
+import { describe, test } from "vitest";
+
+export const PYTHON = process.env.MEKABU_TEST_PYTHON ?? "/usr/bin/python3";
+
+/** Debian's rabbitmq-server on the PATH is a wrapper that switches user, so its real scripts come first. */
+export function findProgram(name: string): string | undefined {
+  const folders = ["/usr/lib/rabbitmq/bin", ...(process.env.PATH ?? "").split(delimiter)];
+  return folders.map((folder) => join(folder, name)).find((path) => existsSync(path));
+}
+
+export const URL_VARIABLES = {
+  redis: "MEKABU_TEST_REDIS_URL",
+  amqp: "MEKABU_TEST_AMQP_URL",
+  sqs: "MEKABU_TEST_SQS_URL",
+} as const;
+
+const imports = (modules: string) => (): boolean => spawnSync(PYTHON, ["-c", `import ${modules}`]).status === 0;
+
+/** `redis` and `amqp` are met by a URL too. Tests that stop or configure a broker need the program itself. */
+const CHECKS = {
+  memory: () => true,
+  sqs: () => true,
+  redis: () => process.env[URL_VARIABLES.redis] ?? findProgram("redis-server"),
+  amqp: () => process.env[URL_VARIABLES.amqp] ?? findProgram("rabbitmq-server"),
+  "redis-server": () => findProgram("redis-server"),
+  "rabbitmq-server": () => findProgram("rabbitmq-server"),
+  openssl: () => findProgram("openssl"),
+  celery: imports("celery, redis"),
+  "python-formats": imports("kombu, msgpack, yaml, brotli, zstandard"),
+  "python-sqs": imports("boto3, pycurl"),
+} satisfies Record<string, () => unknown>;
+
+export type Need = keyof typeof CHECKS;
+
+/** A `describe` that fails in CI when something it needs is missing, and elsewhere is skipped and says so. */
+export function describeWith(needs: readonly Need[], title: string, body: () => void): void {
+  const missing = needs.filter((need) => !CHECKS[need]()).join(", ");
+  if (!missing) return void describe(title, body);
+  if (!process.env.CI) process.stderr.write(`Skipped "${title}": missing ${missing}\n`);
+  test.skipIf(!process.env.CI)(title, () => {
+    throw new Error(`Missing ${missing}`);
+  });
+}

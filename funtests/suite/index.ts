@@ -1,0 +1,43 @@
+// mekabu/testing: the conformance suite that every transport passes.
+
+import { Connection } from "../../src/index.ts";
+import { consuming } from "./consuming.ts";
+import { conveniences } from "./conveniences.ts";
+import { declaring } from "./declaring.ts";
+import { exchanges } from "./exchanges.ts";
+import { failing } from "./failing.ts";
+import { type Check, Fixture, type Target } from "./fixture.ts";
+import { limits } from "./limits.ts";
+import { publishing } from "./publishing.ts";
+import { settling } from "./settling.ts";
+import { tasks } from "./tasks.ts";
+
+export type { Target };
+
+/** The two functions that the suite needs of Vitest, Jest or node:test. */
+export interface TestRunner {
+  describe(title: string, body: () => void): unknown;
+  test(title: string, body: () => Promise<void>): unknown;
+}
+
+const TOPICS = { declaring, exchanges, publishing, limits, settling, consuming, failing, conveniences, tasks };
+
+/**
+ * Adds the suite's tests to a runner, steered only by the capability record of the URL's transport. `target` is asked
+ * when each test runs, so the broker may start in a hook.
+ */
+export function conformanceSuite(runner: TestRunner, scheme: string, target: () => Target): void {
+  const { capabilities } = new Connection(`${scheme}://`);
+  const check: Check = (title, needs, body) => {
+    if (!needs.every((need) => capabilities[need])) return;
+    runner.test(title, async () => {
+      const fixture = new Fixture(target());
+      try {
+        await body(fixture);
+      } finally {
+        await fixture.cleanUp();
+      }
+    });
+  };
+  for (const [topic, addTests] of Object.entries(TOPICS)) runner.describe(topic, () => addTests(check));
+}
