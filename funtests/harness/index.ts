@@ -5,7 +5,7 @@ export { Child, ROOT, typescript } from "./child.ts";
 export { describeWith } from "./needs.ts";
 export { freePort } from "./ports.ts";
 export { FaultProxy } from "./proxy.ts";
-export { python, startPython } from "./python.ts";
+export { kombuUrl, python, startPython } from "./python.ts";
 export { startRabbit } from "./rabbitmq.ts";
 export { startCluster, startRedis, startSentinel } from "./redis.ts";
 export { startSqs } from "./sqs.ts";

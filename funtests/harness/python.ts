@@ -1,5 +1,6 @@
 import { Child } from "./child.ts";
 import { PYTHON } from "./needs.ts";
+import type { Address } from "./server.ts";
 
 export function startPython(args: readonly string[], env: Record<string, string> = {}, input = ""): Child {
   const base = {
@@ -16,4 +17,9 @@ export async function python(body: string, given: unknown = null, env: Record<st
   const program = `import json, sys\ndef main(given):${body}\nprint(json.dumps(main(json.load(sys.stdin))))`;
   await using child = startPython(["-c", program], env, JSON.stringify(given));
   return JSON.parse(await child.output());
+}
+
+/** kombu takes an SQS endpoint from the URL. */
+export function kombuUrl({ url, transportOptions: { endpoint } }: Address): string {
+  return endpoint ? url + new URL(String(endpoint)).host : url;
 }

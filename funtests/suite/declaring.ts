@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
-import { type Capabilities, Queue, type QueueOptions } from "../../src/index.ts";
+import { setTimeout as sleep } from "node:timers/promises";
+import { type BoundQueue, type Capabilities, Queue, type QueueOptions } from "../../src/index.ts";
 import { type Check, fails } from "./fixture.ts";
 import { until } from "./waiting.ts";
 
@@ -84,11 +85,13 @@ export function declaring(check: Check): void {
   check("an unused queue expires, and a consumed one does not", ["temporaryQueues"], async (t) => {
     const used = t.connection.queue(t.newQueue({ expires: "1s" }));
     const consumer = await t.connection.consume(used.declaration, () => {});
-    const unused = await t.queue({ expires: "1500ms" });
-    await until(() => t.exists(unused), false);
+    // To RabbitMQ a look is a use, so each look leaves the queue time to expire.
+    const survives = (queue: BoundQueue): Promise<boolean> => sleep(1500).then(() => t.exists(queue));
+    const unused = await t.queue({ expires: "1s" });
+    await until(() => survives(unused), false);
     assert.equal((await used.stats()).consumers, 1);
     await consumer.cancel();
-    await until(() => t.exists(used), false);
+    await until(() => survives(used), false);
   });
 
   check("an option works, or is refused by name with the transport's", [], async (t) => {

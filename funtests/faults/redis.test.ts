@@ -1,0 +1,174 @@
+import { join } from "node:path";
+import { inspect } from "node:util";
+import { App, Connection, Exchange, Queue } from "mekabu";
+import { describe, expect, test } from "vitest";
+import {
+  describeWith,
+  freePort,
+  makeCertificates,
+  range,
+  share,
+  startCluster,
+  startRedis,
+  startSentinel,
+  unique,
+  until,
+} from "../harness/index.ts";
+import { conformanceSuite } from "../suite/index.ts";
+
+/** An app with a running worker, whose broker and backend are both at this URL. */
+async function serve(url, options = {}, brokerOptions = {}) {
+  const backendOptions = { ...options, timeout: brokerOptions.timeout };
+  const app = new App({
+    broker: url,
+    backend: url,
+    backendOptions,
+    brokerOptions: { ...brokerOptions, transportOptions: options, onStatus() {} },
+  });
+  const add = app.task("add", (x, y) => x + y);
+  await app.worker().start();
+  const sum = async (x, y) => (await add.applyAsync([x, y], { timeout: "1m" })).get();
+  return { app, sum, [Symbol.asyncDispose]: () => app.close() };
+}
+
+describeWith(["redis-server"], "Redis", () => {
+  test.each(["a restart", "a flush"])("consuming resumes after %s that loses everything", async (fault) => {
+    await using server = await startRedis();
+    await using connection = new Connection(server.url);
+    const exchange = new Exchange("x", { type: "topic" });
+    const seen = [];
+    await connection.consume(new Queue("q", { exchange, routingKey: "a.*" }), (payload) => seen.push(payload));
+    await (fault === "a flush" ? server.command("flushall") : server.restart());
+    await connection.producer({ exchange }).publish("m", { routingKey: "a.b" });
+    await until(() => seen, ["m"]);
+  });
+
+  test("entries that are no envelopes are dead-lettered with their bytes", async () => {
+    await using server = await startRedis();
+    await using connection = new Connection(server.url, { onStatus() {} });
+    const bad = ["plain text", "null", "{}", '{"body":"@@@","properties":{"body_encoding":"base64"}}'];
+    await server.command("lpush", "q", ...bad);
+    await connection.queue("q").publish("good");
+    const seen = [];
+    await connection.consume("q", (payload) => seen.push(payload));
+    await until(() => seen, ["good"]);
+    for (const entry of bad) expect((await connection.queue("q.dead").get()).body.toString()).toBe(entry);
+  });
+
+  test("an idle consumer blocks on every list that kombu may push to, and takes nothing by it", async () => {
+    await using server = await startRedis();
+    await using connection = new Connection(server.url);
+    await connection.consume("q", () => {});
+    await until(async () => (await server.command("client", "list")).match(/flags=b .*cmd=blmove/g)?.length, 4);
+  });
+
+  test("a lease that ran out settles nothing, and a stored success stands", async () => {
+    await using server = await startRedis();
+    await using app = new App({ broker: server.url, backend: server.url, brokerOptions: { onStatus() {} } });
+    let [runs, finishLate] = [0, undefined];
+    const task = app.task("t", () => (runs++ === 0 ? new Promise((resolve) => (finishLate = resolve)) : "second"));
+    const worker = await app.worker().start();
+    const result = await task.delay();
+    await until(() => runs, 1);
+    const leases = "mekabu:1:leases:celery";
+    await server.command("zadd", leases, 0, await server.command("zrange", leases, 0, 0));
+    expect(await result.get()).toBe("second");
+    const lost = new Promise((resolve) => app.onStatus(({ type }) => type === "delivery-lost" && resolve()));
+    finishLate("first");
+    await Promise.all([lost, worker.stop()]);
+    expect(await result.get()).toBe("second");
+  });
+
+  test("a server that is out of memory refuses publishes, and is still drained", async () => {
+    await using server = await startRedis();
+    await using connection = new Connection(server.url);
+    const queue = connection.queue("q");
+    await Promise.all(range(10).map((n) => queue.publish(n)));
+    await server.command("config", "set", "maxmemory", 1);
+    await expect(queue.publish(10, { retry: false })).rejects.toMatchObject({
+      code: "NOT_SENT",
+      cause: { code: "BROKER_BUSY" },
+    });
+    const seen = [];
+    await connection.consume("q", (n) => seen.push(n));
+    await until(() => seen, range(10));
+  });
+
+  test("an ACL user with a key prefix works, and a wrong password fails at once without showing", async () => {
+    await using server = await startRedis(
+      "user app on >p@ss/w ~app:* &app:* +@all",
+      "user admin on nopass ~* &* +@all",
+    );
+    const url = (password) => `redis://app:${password}@127.0.0.1:${server.port}/2`;
+    await using served = await serve(url("p%40ss%2Fw"), { keyPrefix: "app:" });
+    expect(await served.sum(1, 2)).toBe(3);
+    expect(await server.command("-n", 2, "keys", "app:celery-task-meta-*")).not.toBe("");
+
+    await using wrong = new Connection(url("hunter2"), { timeout: "1h" });
+    const error = await wrong
+      .queue("q")
+      .publish(1)
+      .catch((thrown) => thrown);
+    expect(error).toMatchObject({ code: "ACCESS_REFUSED", retryable: false });
+    expect(inspect(error, { depth: 9 })).not.toContain("hunter2");
+    await using noSuchDatabase = new Connection(`${server.url}/99`);
+    await expect(noSuchDatabase.connect()).rejects.toThrow(/DB index/);
+  });
+
+  test("a Unix socket works, and an eviction policy that drops queues is warned of", async () => {
+    await using server = await startRedis("unixsocket redis.sock", "maxmemory-policy allkeys-lru");
+    const url = `redis+socket://${join(server.folder, "data/redis.sock")}?virtual_host=1`;
+    await using served = await serve(url);
+    expect(await served.sum(1, 2)).toBe(3);
+    const warnings = [];
+    await using connection = new Connection(url, { onStatus: (status) => warnings.push(status.message) });
+    await connection.connect();
+    expect(warnings.join()).toContain("allkeys-lru");
+  });
+
+  test.each(["a command", "a frozen primary"])("tasks and results follow a Sentinel failover by %s", async (cause) => {
+    await using group = await startSentinel();
+    await using served = await serve(group.url, group.transportOptions, { timeout: "4s" });
+    expect(await served.sum(1, 2)).toBe(3);
+    if (cause === "a command") expect(await group.sentinel.command("sentinel", "failover", "main")).toBe("OK");
+    else group.primary.freeze();
+    await until(async () => (await group.replica.command("client", "list")).includes("cmd=blmove"));
+    expect(await served.sum(3, 4)).toBe(7);
+  });
+
+  describe("Cluster", () => {
+    const cluster = share(startCluster);
+
+    test("tasks and results follow a slot that moves", async () => {
+      await using served = await serve(cluster().url);
+      expect(await served.sum(1, 2)).toBe(3);
+      await cluster().moveSlot("celery");
+      expect(await Promise.all(range(20).map((n) => served.sum(n, 0)))).toEqual(range(20));
+    });
+
+    conformanceSuite({ describe, test }, "redis+cluster", cluster);
+  });
+});
+
+describeWith(["redis-server", "openssl"], "Redis over TLS", () => {
+  test("a client certificate is presented, and an unknown authority is refused at once", async () => {
+    await using certificates = await makeCertificates();
+    const { path } = certificates;
+    const port = await freePort();
+    await using _server = await startRedis(
+      `tls-port ${port}`,
+      `tls-cert-file ${path("server.pem")}`,
+      `tls-key-file ${path("server.key")}`,
+      `tls-ca-cert-file ${path("ca.pem")}`,
+    );
+    const url = `rediss://127.0.0.1:${port}`;
+    await using served = await serve(url, { tls: certificates.client });
+    expect(await served.sum(1, 2)).toBe(3);
+    await using byQuery = new Connection(
+      `${url}?ssl_ca_certs=${path("ca.pem")}&ssl_certfile=${path("client.pem")}&ssl_keyfile=${path("client.key")}`,
+    );
+    await byQuery.queue(unique("q")).publish(1);
+    await using untrusting = new Connection(url, { timeout: "1h" });
+    await expect(untrusting.connect()).rejects.toMatchObject({ code: "ACCESS_REFUSED" });
+  });
+});

@@ -1,0 +1,133 @@
+import { Connection, Exchange, Queue } from "mekabu";
+import { expect, test } from "vitest";
+import { kombuUrl, onBrokers, python, unique, until } from "../harness/index.ts";
+
+const PRELUDE = `
+    from kombu import Connection, Exchange, Queue
+    options = {"is_secure": False, "wait_time_seconds": 1} if given["url"].startswith("sqs") else {}
+    connection = Connection(given["url"], transport_options=options)
+    exchange = Exchange(given.get("exchange", ""), given.get("type", "direct"))
+    queue = Queue(given["queue"], exchange, given.get("key", ""))
+    publish = connection.Producer().publish
+    def take(count):
+        found = []
+        def keep(body, message):
+            message.ack()
+            found.append([body, message.headers])
+        with connection.Consumer([queue], callbacks=[keep]):
+            publish("listening", routing_key=given["queue"] + "-signal", declare=[Queue(given["queue"] + "-signal")])
+            while len(found) < count:
+                connection.drain_events(timeout=60)
+        return found`;
+
+/** Runs Python with a kombu connection, and closes it so that its acks arrive. */
+const kombu = (broker, given, code) =>
+  python(`${PRELUDE}\n    with connection:${code.replaceAll("\n", "\n    ")}`, { url: kombuUrl(broker), ...given });
+
+const connect = ({ url, transportOptions }, more = {}) =>
+  new Connection(url, { transportOptions: { ...transportOptions, ...more } });
+
+onBrokers(["redis", "amqp", "sqs"], ["celery", "python-sqs"], (broker) => {
+  test("messages cross in both directions, with their headers", async () => {
+    await using connection = connect(broker());
+    const name = unique("shared.queue");
+    const headers = { pages: 300, small: -1, edge: 128, hour: [3600], big: 2 ** 40, text: "é" };
+    const seen = [];
+    const consumer = await connection.consume(name, (payload, message) => seen.push([payload, message.headers]));
+    await kombu(
+      broker(),
+      { queue: name, headers: { pages: 300, big: 2 ** 40 } },
+      `
+    publish({"n": 1, "s": "☃"}, routing_key=queue.name, headers=given["headers"])`,
+    );
+    await until(
+      () => seen,
+      [
+        [
+          { n: 1, s: "☃" },
+          { pages: 300, big: 2 ** 40 },
+        ],
+      ],
+    );
+    await consumer.drain();
+
+    await connection.queue(name).publish({ s: "☃" }, { headers });
+    expect(await kombu(broker(), { queue: name }, "\n    return take(1)")).toEqual([[{ s: "☃" }, headers]]);
+  });
+});
+
+onBrokers(["redis", "amqp"], ["celery"], (broker) => {
+  test.each(["direct", "topic", "fanout"])("a %s exchange routes for both sides", async (type) => {
+    await using connection = connect(broker());
+    const exchange = new Exchange(unique("x"), { type });
+    const [key, routingKey] = { direct: ["k", "k"], topic: ["a.#", "a.b"], fanout: ["", ""] }[type];
+    const given = { exchange: exchange.name, type, key, routingKey, queue: unique("theirs") };
+    const ours = new Queue(unique("ours"), { exchange, routingKey: key });
+    const seen = [];
+    // Two consumers of one queue, so that a message which both hear would show twice.
+    await using second = connect(broker());
+    for (const each of [connection, second]) await each.consume(ours, (payload) => seen.push(payload));
+
+    await kombu(
+      broker(),
+      given,
+      `
+    publish("from python", exchange=exchange, routing_key=given["routingKey"], declare=[exchange])`,
+    );
+    const taken = kombu(broker(), given, "\n    return [body for body, _ in take(1)]");
+    await using signals = connection.consumer(`${given.queue}-signal`);
+    await signals[Symbol.asyncIterator]().next();
+    // On Redis kombu subscribes to a fanout only once it waits, and what is sent earlier does not reach it.
+    let [sent, done] = [0, false];
+    taken.finally(() => (done = true)).catch(() => {});
+    await until(
+      async () =>
+        done ||
+        connection
+          .producer()
+          .publish("from node", { exchange, routingKey })
+          .then(() => void sent++),
+    );
+    expect(await taken).toEqual(["from node"]);
+    await until(() => seen.toSorted(), [...Array(sent).fill("from node"), "from python"]);
+  });
+});
+
+onBrokers(["redis"], ["celery"], (broker) => {
+  test("Python routes by our topic bindings under AMQP's rules", async () => {
+    await using connection = connect(broker());
+    const exchange = new Exchange(unique("x"), { type: "topic" });
+    const patterns = { "a.*": ["a.b", "a.z"], "a.#": ["a", "a.b", "a.b.c", "a.z"], "a.#.z": ["a.z"], "#.c": ["a.b.c"] };
+    const queues = Object.keys(patterns).map((routingKey) => connection.queue(new Queue("", { exchange, routingKey })));
+    for (const queue of queues) await queue.declare();
+    await kombu(
+      broker(),
+      { queue: "", exchange: exchange.name, type: "topic" },
+      `
+    for key in ["a", "a.b", "a.b.c", "a.z", "ab"]:
+        publish(key, exchange=exchange, routing_key=key, declare=[exchange])`,
+    );
+    const drain = async (queue) => {
+      const message = await queue.get({ noAck: true });
+      return message ? [message.payload, ...(await drain(queue))] : [];
+    };
+    expect(await Promise.all(queues.map(drain))).toEqual(Object.values(patterns));
+  });
+
+  test("kombu sees every priority, and priorityOrder serves as it does", async () => {
+    await using connection = connect(broker(), { priorityOrder: "kombu" });
+    const queue = connection.queue(unique("q"));
+    for (const priority of [9, 4, 0, 7]) await queue.publish(priority, { priority });
+    const order = await kombu(
+      broker(),
+      { queue: queue.name },
+      `
+    found = [body for body, _ in take(4)]
+    for priority in [9, 0, 5]:
+        publish(priority, routing_key=queue.name, priority=priority)
+    return found`,
+    );
+    expect(order).toEqual([0, 4, 7, 9]);
+    for (const priority of [0, 5, 9]) expect((await queue.get()).payload).toBe(priority);
+  });
+});
