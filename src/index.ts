@@ -7,6 +7,7 @@ export type { Capabilities } from "../transports/capabilities.ts";
 export type { Properties } from "../transports/contract.ts";
 export type { ExchangeType, QueueStats } from "../transports/entities.ts";
 export type { RedisTransportOptions } from "../transports/redis/options.ts";
+export type { SqsTransportOptions } from "../transports/sqs/options.ts";
 export { App } from "./app/app.ts";
 export type { AppOptions, BackendOptions } from "./app/options.ts";
 export type { BindingTerms, BoundExchange, BoundQueue, GetOptions } from "./messaging/bound.ts";

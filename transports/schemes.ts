@@ -5,11 +5,13 @@ import type { Transport } from "./contract.ts";
 import { memory } from "./memory/index.ts";
 import { redis } from "./redis/index.ts";
 import { REDIS_SCHEMES } from "./redis/options.ts";
+import { sqs } from "./sqs/index.ts";
 import type { BrokerUrl } from "./url.ts";
 
 // Each of these loads its broker's client when it first opens a session.
 const transports = new Map<string, Transport>([
   ["memory", memory],
+  ["sqs", sqs],
   ...["amqp", "amqps", "pyamqp", "librabbitmq"].map((scheme) => [scheme, amqp] as const),
   ...REDIS_SCHEMES.map((scheme) => [scheme, redis] as const),
 ]);

@@ -4,7 +4,7 @@ import { type Address, Server } from "./server.ts";
 
 /** Dummy keys, so that the SDK looks for no real ones. */
 export function sqsAddress(endpoint: string): Address {
-  return { url: "sqs://test:test@", transportOptions: { endpoint, region: "us-east-1" } };
+  return { url: "sqs://test:test@", transportOptions: { endpoint, region: "us-east-1", waitTime: "1s" } };
 }
 
 /** The emulator's `hostname` only names its queues, and it would listen on every interface. */

@@ -37,12 +37,10 @@ export class Puller {
   async #pull(store: Store, request: SubscribeRequest, holders: WeakMap<Delivery, Puller>): Promise<void> {
     const { signal } = this.#stop;
     const feed = store.feed(request.queue, signal);
-    while (!signal.aborted) {
-      if (this.#unsettled >= request.prefetch) {
-        await this.#room.next();
-        continue;
-      }
-      const deliveries = await feed(request.prefetch - this.#unsettled);
+    for (let last = false; !last; ) {
+      while (this.#unsettled >= request.prefetch && !signal.aborted) await this.#room.next();
+      last = signal.aborted;
+      const deliveries = await feed(last ? 0 : request.prefetch - this.#unsettled);
       this.#unsettled += deliveries.length;
       for (const delivery of deliveries) holders.set(delivery, this);
       if (deliveries.length > 0) request.deliver(deliveries);

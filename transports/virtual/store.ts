@@ -27,8 +27,8 @@ export interface Store {
 }
 
 /**
- * Takes up to `max` messages, waiting for the first. Resolves when the feed's signal aborts, with whatever it took.
- * NOT_FOUND if the queue is gone.
+ * Takes up to `max` messages, waiting for the first. Once the feed's signal has aborted it takes no more, and
+ * resolves with whatever it took; a last call, with 0, collects that. NOT_FOUND if the queue is gone.
  */
 export type Feed = (max: number) => Promise<Delivery[]>;
 

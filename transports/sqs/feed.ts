@@ -1,0 +1,45 @@
+import { Bell } from "../../base/bell.ts";
+import type { Delivery } from "../contract.ts";
+import type { Feed } from "../virtual/store.ts";
+import type { SqsQueue } from "./queue.ts";
+
+const MAX_RECEIVES = 16;
+
+/**
+ * Long polls: one at a time on a quiet queue, and more side by side for as long as they come back full. None is ever
+ * cut short, since SQS may already have counted, and hidden, what it was about to return.
+ */
+export function longPolls(queue: SqsQueue, waitSeconds: number, stopped: AbortSignal): Feed {
+  const answered = new Bell();
+  const arrived: Delivery[] = [];
+  let [width, polls, reserved] = [1, 0, 0];
+  let failure: unknown;
+
+  const poll = async (count: number): Promise<void> => {
+    polls++;
+    reserved += count;
+    try {
+      const deliveries = await queue.receive(count, waitSeconds);
+      arrived.push(...deliveries);
+      width = deliveries.length === count ? Math.min(width + 1, MAX_RECEIVES) : Math.max(1, width - 1);
+    } catch (error) {
+      failure = error;
+    }
+    polls--;
+    reserved -= count;
+    answered.ring();
+  };
+
+  return async (max) => {
+    for (;;) {
+      const ending = stopped.aborted || failure !== undefined;
+      if (ending ? polls === 0 : arrived.length > 0) break;
+      while (!ending && polls < width && max - reserved >= (polls > 0 ? queue.receiveSize : 1)) {
+        void poll(Math.min(queue.receiveSize, max - reserved));
+      }
+      await answered.next();
+    }
+    if (failure && arrived.length === 0) throw failure;
+    return arrived.splice(0);
+  };
+}
