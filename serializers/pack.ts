@@ -55,7 +55,7 @@ export class Packer {
     if (!isTag(value)) return this.#fields(value as Fields, depth);
     if (this.#writing.portable)
       throw new Refusal("has just the keys __type__ and __value__, so kombu would take it for a tag");
-    return this.#own("object", [value.__type__, value.__value__], depth, value);
+    return this.#own("object", Object.entries(value), depth, value);
   }
 
   #list(list: readonly unknown[], depth: number): unknown {

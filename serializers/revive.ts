@@ -39,7 +39,7 @@ const TAGS = new Map<string, (content: unknown, types: Types) => unknown>(
     [`${OWN}Map`]: (content: unknown) => new Map(list(content).map(list) as [unknown, unknown][]),
     [`${OWN}Uint8Array`]: (content: unknown) => copyBytes(content),
     [`${OWN}ArrayBuffer`]: (content: unknown) => copyBytes(content).buffer,
-    [`${OWN}object`]: (content: unknown) => ({ __type__: list(content)[0], __value__: list(content)[1] }),
+    [`${OWN}object`]: (content: unknown) => Object.fromEntries(list(content).map(list)),
     [`${OWN}Error`]: reviveError,
   }),
 );

@@ -139,6 +139,9 @@ describeWith(["rabbitmq-server", "openssl"], "RabbitMQ", () => {
     await using connection = new Connection(server().url, { timeout: "90s" });
     const exchange = new Exchange(unique("x"));
     const queue = connection.queue(new Queue(unique("q"), { exchange }));
+    // RabbitMQ 3.10 loses a quorum queue that it created in the last moment before a kill, so these are made first.
+    await queue.publish("earlier", { delay: "2s" });
+    await until(async () => (await queue.get({ noAck: true }))?.payload, "earlier");
     await Promise.all([queue.publish("kept"), queue.publish("delayed", { delay: "2s" })]);
     await server().restart();
     const seen = new Set();

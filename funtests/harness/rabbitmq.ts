@@ -36,8 +36,11 @@ export class RabbitServer extends Server {
       RABBITMQ_CONFIG_FILE: file("rabbitmq.conf", [...base, ...config, ""].join("\n")),
       RABBITMQ_CONF_ENV_FILE: file("rabbitmq-env.conf", ""),
       RABBITMQ_ENABLED_PLUGINS_FILE: file("enabled_plugins", "[]."),
-      RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS:
+      RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS: [
         "+sbwt none +sbwtdcpu none +sbwtdio none -kernel inet_dist_use_interface {127,0,0,1}",
+        // A delayed message that fell due while the broker was down waits for this, which is three minutes by default.
+        "-rabbit dead_letter_worker_publisher_confirm_timeout 3000",
+      ].join(" "),
       RABBITMQ_CTL_ERL_ARGS: "-kernel inet_dist_use_interface {127,0,0,1}",
       // Makes the start script become the broker, so that signals reach it.
       RUNNING_UNDER_SYSTEMD: "true",

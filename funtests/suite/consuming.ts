@@ -40,9 +40,9 @@ export function consuming(check: Check): void {
     const { opened, open } = gate();
     let started = 0;
     await t.connection.consume(queue.declaration, () => opened.then(void started++), { prefetch: 5, concurrency: 2 });
-    await until(() => queue.size(), 5);
+    await until(async () => [started, await t.taken(queue, 10)], [2, 5]);
     await sleep(200);
-    assert.deepEqual([started, await queue.size()], [2, 5]);
+    assert.deepEqual([started, await t.taken(queue, 10)], [2, 5]);
     open();
     await until(() => started, 10);
   });
@@ -55,7 +55,7 @@ export function consuming(check: Check): void {
       queues.map(({ name }) => name),
       (n) => opened.then(() => seen.push(n)),
     );
-    await until(() => Promise.all(queues.map((queue) => queue.size())), [40, 0]);
+    await until(() => Promise.all(queues.map((queue, i) => t.taken(queue, i === 0 ? 50 : 5))), [10, 5]);
     await sleep(200);
     open();
     await until(() => seen.length, 55);
@@ -110,7 +110,7 @@ export function consuming(check: Check): void {
       prefetch: 3,
       concurrency: 1,
     });
-    await until(() => queue.size(), 5);
+    await until(() => t.taken(queue, 8), 3);
     const drained = consumer.drain();
     await sleep(500);
     open();

@@ -105,6 +105,12 @@ export class Fixture {
     assert.deepEqual(arrange(found), arrange(expected));
   }
 
+  /** How many of the `total` messages that were put in a queue are now held by consumers. */
+  async taken(queue: BoundQueue, total: number): Promise<number> {
+    const { held, ready } = await queue.stats();
+    return held ?? total - ready;
+  }
+
   exists(queue: BoundQueue): Promise<boolean> {
     return queue.size().then(
       () => true,

@@ -28,16 +28,18 @@ const TOPICS = { declaring, exchanges, publishing, limits, settling, consuming, 
  */
 export function conformanceSuite(runner: TestRunner, scheme: string, target: () => Target): void {
   const { capabilities } = new Connection(`${scheme}://`);
-  const check: Check = (title, needs, body) => {
-    if (!needs.every((need) => capabilities[need])) return;
-    runner.test(title, async () => {
-      const fixture = new Fixture(target());
-      try {
-        await body(fixture);
-      } finally {
-        await fixture.cleanUp();
+  for (const [topic, addTests] of Object.entries(TOPICS)) {
+    const checks: Parameters<Check>[] = [];
+    addTests((...check) => checks.push(check));
+    const applicable = checks.filter(([, needs]) => needs.every((need) => capabilities[need]));
+    if (applicable.length === 0) continue;
+    runner.describe(topic, () => {
+      for (const [title, , body] of applicable) {
+        runner.test(title, async () => {
+          const fixture = new Fixture(target());
+          await body(fixture).finally(() => fixture.cleanUp());
+        });
       }
     });
-  };
-  for (const [topic, addTests] of Object.entries(TOPICS)) runner.describe(topic, () => addTests(check));
+  }
 }

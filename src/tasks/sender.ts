@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { hostname } from "node:os";
 import { type Duration, toMillis } from "../../base/duration.ts";
-import { MekabuError } from "../../base/errors.ts";
+import { hasCode, MekabuError } from "../../base/errors.ts";
 import { checkKeys, invalid } from "../../base/options.ts";
 import type { Connection } from "../messaging/connection.ts";
 import type { Producer } from "../messaging/producer.ts";
@@ -59,19 +59,21 @@ export class Sender {
     if (task.checksInput) await task.arguments(call.args, call.kwargs);
     const queue = this.queue(options.queue ?? defaults.queue);
     const headers = writeHeaders(call, this.#origin);
-    await this.#producer.publish(writeBody(call), {
-      routingKey: queue.name,
-      declare: [queue],
-      headers: options.headers ? { ...options.headers, ...headers } : headers,
-      correlationId: call.id,
-      serializer: options.serializer ?? defaults.serializer ?? this.#settings.serializer,
-      compression: options.compression ?? defaults.compression,
-      portable: options.portable ?? defaults.portable,
-      priority: options.priority ?? defaults.priority,
-      groupId: options.groupId,
-      timeout: options.timeout,
-      signal: options.signal,
-    });
+    await this.#producer
+      .publish(writeBody(call), {
+        routingKey: queue.name,
+        declare: [queue],
+        headers: options.headers ? { ...options.headers, ...headers } : headers,
+        correlationId: call.id,
+        serializer: options.serializer ?? defaults.serializer ?? this.#settings.serializer,
+        compression: options.compression ?? defaults.compression,
+        portable: options.portable ?? defaults.portable,
+        priority: options.priority ?? defaults.priority,
+        groupId: options.groupId,
+        timeout: options.timeout,
+        signal: options.signal,
+      })
+      .catch(inCallersTerms);
     return new AsyncResult(this.#results, call.id, task.result);
   }
 }
@@ -102,4 +104,11 @@ function toTime(option: string, when: Date | Duration | undefined): Date | undef
   const time = when instanceof Date ? when : new Date(Date.now() + toMillis(when, option));
   if (time.getTime() >= 0 && time.getTime() <= LAST_TIME) return time;
   throw invalid(option, when, "a time between the years 1970 and 9999");
+}
+
+/** The path to a value that cannot be serialized starts in Celery's body, which the caller never saw. */
+function inCallersTerms(error: unknown): never {
+  if (!hasCode(error, "ENCODE_FAILED")) throw error;
+  const message = error.message.replace(/^payload\[0\]/, "args").replace(/^payload\[1\]/, "kwargs");
+  throw new MekabuError("ENCODE_FAILED", message, { cause: error.cause });
 }

@@ -8,6 +8,12 @@ const PREFIX = "mekabu.delay.v1";
 const TO_EXCHANGES = `${PREFIX}.exchanges`;
 const TO_QUEUES = `${PREFIX}.queues`;
 const NOWHERE = `${PREFIX}.nowhere`;
+/**
+ * A broker that is starting runs its queues before it has all its bindings back. A message that finds none waits here,
+ * and then goes by the default exchange, which needs none.
+ */
+const STRAYS = `${PREFIX}.strays`;
+const STRAYS_SETTINGS = { "x-queue-type": "classic", "x-message-ttl": 10_000, "x-dead-letter-exchange": "" };
 const TARGET_HEADER = "mekabu-v1-exchange";
 const TICK = 32;
 const LEVELS = 32;
@@ -79,10 +85,11 @@ export class Delays {
       if (level >= 0) await this.#entrance(level - 1);
       await this.#admin.run(async (channel) => {
         if (level < 0) {
-          await channel.assertExchange(NOWHERE, "fanout");
           await channel.assertQueue(NOWHERE, { maxLength: 0, arguments: { "x-queue-type": "classic" } });
-          await channel.bindQueue(NOWHERE, NOWHERE, "");
-          await channel.assertExchange(TO_QUEUES, "direct", { alternateExchange: NOWHERE });
+          await channel.assertExchange(STRAYS, "fanout");
+          await channel.assertQueue(STRAYS, { arguments: encodeTable(STRAYS_SETTINGS) });
+          await channel.bindQueue(STRAYS, STRAYS, "");
+          await channel.assertExchange(TO_QUEUES, "direct", { alternateExchange: STRAYS });
         }
         const alternateExchange = level < 0 ? TO_QUEUES : levelName(level - 1);
         await channel.assertExchange(levelName(level), "headers", { alternateExchange });

@@ -43,6 +43,7 @@ export class Receiver {
     const { queue, countCrashes } = request;
     const inlet = await this.#subscriptionInlet();
     const recounted = new Bell();
+    const withheld: Delivery[] = [];
     let recounting = 0;
     let started = false;
 
@@ -62,13 +63,16 @@ export class Receiver {
       }
       const delivery = accept(inlet, queue, message, countCrashes);
       if (!delivery) return;
-      if (!countCrashes || !uncounted(message)) return void request.deliver([delivery]);
+      if (countCrashes && uncounted(message)) void recount(delivery);
+      else if (recounting > 0) withheld.push(delivery);
+      else request.deliver([delivery]);
+    };
+    // A copy can arrive before its original is acked, and a crash then would leave both. So nothing is opened meanwhile.
+    const recount = async (delivery: Delivery): Promise<void> => {
       recounting++;
-      void this.#settler.recount(delivery).then((done) => {
-        if (!done) request.deliver([delivery]);
-        recounting--;
-        recounted.ring();
-      });
+      if (!(await this.#settler.recount(delivery))) withheld.push(delivery);
+      if (--recounting === 0 && withheld.length > 0) request.deliver(withheld.splice(0));
+      recounted.ring();
     };
 
     inlet.users.add(end);

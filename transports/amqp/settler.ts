@@ -13,7 +13,12 @@ const receiptOf = (delivery: Delivery): Receipt => delivery.receipt as Receipt;
  */
 export class Settler {
   readonly #publisher: Publisher;
-  readonly #recounts = new Batcher((resends: Resend[]) => this.#replace(resends));
+  readonly #recounts = new Batcher(async (resends: Resend[]) => {
+    const replaced = await this.#replace(resends);
+    const inlets = new Set(resends.map(({ delivery }) => receiptOf(delivery).inlet));
+    await Promise.allSettled(Array.from(inlets, (inlet) => inlet.flush()));
+    return replaced;
+  });
   readonly #blocking = new Bell();
   #blocked = false;
 

@@ -8,6 +8,7 @@ import { deliveryLost } from "../failures.ts";
 import { refusal, type SqsApi } from "./api.ts";
 import { BATCH_SIZE, Batches, type EntryFailure } from "./batches.ts";
 import { type Directory, isFifo } from "./directory.ts";
+import { GroupLocks } from "./groups.ts";
 import {
   MAX_BYTES,
   MAX_DELAY_SECONDS,
@@ -45,6 +46,7 @@ export class SqsQueue {
   readonly #name: string;
   readonly #fifo: boolean;
   readonly #parts: QueueParts;
+  readonly #groups = new GroupLocks();
   readonly #sends: Batches<Sending>;
   readonly #deletes: Batches<{ ReceiptHandle: string | undefined }>;
   readonly #changes: Batches<{ ReceiptHandle: string | undefined; VisibilityTimeout: number }>;
@@ -83,7 +85,7 @@ export class SqsQueue {
     await this.#send({ MessageBody, ...this.#grouping(message) }, message.delay);
   }
 
-  async receive(max: number, waitSeconds: number): Promise<Delivery[]> {
+  async receive(max: number, waitSeconds: number, stopped?: AbortSignal): Promise<Delivery[]> {
     const { leaseSeconds } = this.#parts;
     const request = {
       MaxNumberOfMessages: max,
@@ -92,8 +94,7 @@ export class SqsQueue {
       MessageAttributeNames: ["All"],
     };
     const { Messages = [] } = await this.call(
-      (sqs, QueueUrl, options) =>
-        sqs.receiveMessage({ ...request, QueueUrl, MessageSystemAttributeNames: ["ApproximateReceiveCount"] }, options),
+      (sqs, QueueUrl, options) => sqs.receiveMessage({ ...request, QueueUrl, AttributeNames: ["All"] }, options),
       waitSeconds * 1000,
     );
     const receivedAt = Date.now();
@@ -102,6 +103,11 @@ export class SqsQueue {
       if (dueAt > receivedAt) {
         // If this hop fails, the message comes again after its lease.
         await this.#replace(message, { deliveries, abandoned }, dueAt - receivedAt).catch(() => {});
+        return [];
+      }
+      const group = message.Attributes?.MessageGroupId;
+      if (this.#fifo && !(await this.#groups.enter(group, leaseSeconds * 1000, stopped))) {
+        await this.#hide(message, 0);
         return [];
       }
       const receives = Number(message.Attributes?.ApproximateReceiveCount ?? 1);
@@ -119,22 +125,25 @@ export class SqsQueue {
     const secondsLeft = MAX_HOLD_SECONDS - Math.ceil((now - receipt.receivedAt) / 1000);
     if (now >= receipt.heldUntil) return deliveryLost(this.#name);
     const { message } = receipt;
-    const hide = (seconds: number): Promise<void> =>
-      this.#insist(() =>
-        this.#changes.add({ ReceiptHandle: message.ReceiptHandle, VisibilityTimeout: Math.max(0, seconds) }),
-      );
+    const group = message.Attributes?.MessageGroupId;
 
     if (action === "renew") {
       const seconds = Math.min(this.#parts.leaseSeconds, secondsLeft);
       if (seconds <= 0) return undefined;
-      await hide(seconds);
+      await this.#hide(message, seconds);
+      if (this.#fifo) this.#groups.hold(group, seconds * 1000);
       receipt.heldUntil = now + seconds * 1000;
       return undefined;
     }
-    if (action === "ack" || action === "reject" || action === "take") await this.#delete(message);
-    else if (this.#fifo || action === "abandon") await hide(Math.min(Math.ceil(delay / 1000), secondsLeft));
+    const seconds = Math.max(0, Math.min(Math.ceil(delay / 1000), secondsLeft));
+    const done = action === "ack" || action === "reject" || action === "take";
+    if (done) await this.#delete(message);
+    else if (this.#fifo) await this.#hide(message, seconds);
     else if (action === "requeue") await this.#replace(message, { deliveries: delivery.deliveryCount }, delay);
+    else if (action === "abandon")
+      await this.#replace(message, { deliveries: delivery.deliveryCount, abandoned: true }, 0);
     else await this.#replace(message, { deliveries: delivery.deliveryCount - 1, abandoned: delivery.abandoned }, delay);
+    if (this.#fifo) this.#groups.leave(group, done ? undefined : seconds * 1000);
     receipt.heldUntil = 0;
     return undefined;
   }
@@ -151,6 +160,10 @@ export class SqsQueue {
     const MessageAttributes = kept && { [TRAIL]: { DataType: "String", StringValue: JSON.stringify(kept) } };
     const sending = { ...entry, MessageAttributes, DelaySeconds: Math.min(seconds, MAX_DELAY_SECONDS) || undefined };
     await this.#insist(() => this.#sends.add(sending, Buffer.byteLength(entry.MessageBody ?? "") + TRAIL_BYTES));
+  }
+
+  #hide({ ReceiptHandle }: Message, VisibilityTimeout: number): Promise<void> {
+    return this.#insist(() => this.#changes.add({ ReceiptHandle, VisibilityTimeout }));
   }
 
   #delete({ ReceiptHandle }: Message): Promise<void> {

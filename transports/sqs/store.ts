@@ -61,10 +61,20 @@ export class SqsStore implements Store {
     this.#queues.delete(queue);
   }
 
+  /** Receives and deletes. SQS's own purge takes up to a minute, and also drops what is held, delayed or sent meanwhile. */
   async purge(queue: string): Promise<number> {
-    const before = await this.inspect(queue);
-    await this.#queue(queue).call((sqs, QueueUrl, options) => sqs.purgeQueue({ QueueUrl }, options));
-    return before?.stats.ready ?? 0;
+    const source = this.#queue(queue);
+    const ready = (await this.inspect(queue))?.stats.ready ?? 0;
+    let dropped = 0;
+    const drain = async (): Promise<void> => {
+      for (let found = 1; found > 0 && dropped < Math.max(1, ready); dropped += found) {
+        const deliveries = await source.receive(source.receiveSize, 1);
+        await Promise.all(deliveries.map((delivery) => source.settle({ delivery, action: "ack", delay: 0 })));
+        found = deliveries.length;
+      }
+    };
+    await Promise.all(Array.from({ length: Math.min(16, 1 + Math.floor(ready / 100)) }, drain));
+    return dropped;
   }
 
   push(queue: string, pushes: readonly Push[]): Promise<Outcome[]> {

@@ -1,0 +1,47 @@
+// What the registry costs on plain data, against JSON.stringify plus JSON.parse. Usage: npm run bench:serializers
+import assert from "node:assert/strict";
+import { SerializerRegistry } from "mekabu";
+
+const ROUNDS = 15;
+const registry = new SerializerRegistry();
+
+const order = (n: number): unknown => ({
+  id: n,
+  customer: { name: `Customer ${n}`, email: `c${n}@example.com`, active: n % 2 === 0 },
+  lines: [1, 2, 3].map((line) => ({ sku: `SKU-${n}-${line}`, count: line, price: n * 0.37 + line })),
+  note: null,
+});
+const orders = (length: number): unknown[] => Array.from({ length }, (_, n) => order(n));
+
+const SAMPLES = {
+  "a task's body": [[2, 2], {}, { callbacks: null, errbacks: null, chain: null, chord: null }],
+  "4 orders": orders(4),
+  "400 orders": orders(400),
+  "20,000 orders": orders(20_000),
+};
+
+const WAYS = {
+  text: (value: unknown): unknown => JSON.parse(JSON.stringify(value)),
+  bytes: (value: unknown): unknown => JSON.parse(Buffer.from(JSON.stringify(value)).toString()),
+  registry: (value: unknown): unknown => registry.decode(registry.encode(value)),
+};
+
+const median = (values: number[]): number => values.toSorted((a, b) => a - b)[values.length >> 1] as number;
+
+const rows = Object.entries(SAMPLES).map(([sample, value]) => {
+  assert.deepEqual(WAYS.registry(value), value);
+  const size = JSON.stringify(value).length;
+  const time = (way: (value: unknown) => unknown): number => {
+    const start = performance.now();
+    for (let done = 0; done < 4_000_000; done += size) way(value);
+    return performance.now() - start;
+  };
+  const rounds = Array.from({ length: ROUNDS }, () => ({
+    text: time(WAYS.text),
+    bytes: time(WAYS.bytes),
+    ours: time(WAYS.registry),
+  }));
+  const ratio = (base: "text" | "bytes"): string => median(rounds.map((round) => round.ours / round[base])).toFixed(2);
+  return { sample, bytes: size, "× stringify + parse": ratio("text"), "× the same through a Buffer": ratio("bytes") };
+});
+console.table(rows);

@@ -1,0 +1,41 @@
+# The brokers for `npm run funtests:docker`. The ports avoid those of brokers that may be running already.
+name: mekabu-funtests
+
+services:
+  rabbitmq:
+    image: rabbitmq:4-alpine
+    ports: ["127.0.0.1:25673:5672"]
+    environment:
+      RABBITMQ_DEFAULT_USER: mekabu
+      RABBITMQ_DEFAULT_PASS: mekabu
+    healthcheck:
+      # As root, this could create the Erlang cookie before the broker does, and lock it out.
+      test: ["CMD", "su-exec", "rabbitmq", "rabbitmq-diagnostics", "-q", "check_port_connectivity"]
+      interval: 3s
+      timeout: 10s
+      retries: 30
+
+  redis:
+    image: redis:7-alpine
+    ports: ["127.0.0.1:26380:6379"]
+    healthcheck:
+      test: ["CMD", "redis-cli", "ping"]
+      interval: 1s
+      timeout: 3s
+      retries: 30
+
+  sqs:
+    # The emulator that the tests use without Docker, from the checkout's own node_modules.
+    image: node:22-alpine
+    working_dir: /mekabu
+    volumes: ["../node_modules:/mekabu/node_modules:ro"]
+    command:
+      - node
+      - -e
+      - 'require("local-aws-sqs").createSqsServer({ port: 9324, emulateQueueCreationLifecycle: false })'
+    ports: ["127.0.0.1:29324:9324"]
+    healthcheck:
+      test: ["CMD", "nc", "-z", "127.0.0.1", "9324"]
+      interval: 1s
+      timeout: 3s
+      retries: 30

@@ -1,0 +1,34 @@
+import { inspect } from "node:util";
+import { expect, test } from "vitest";
+import { parseUrls } from "./url.ts";
+
+test.each([
+  ["pyamqp://guest@localhost//", { scheme: "pyamqp", username: "guest", host: "localhost", path: "/" }],
+  [
+    "amqp://u:p%40%2F%C3%A9%@[::1]:5673/a%2Fb",
+    { password: "p@/é%", host: "::1", port: 5673, path: "a/b", display: "amqp://u:**@[::1]:5673/a%2Fb" },
+  ],
+  ["sqs://key:se;cret@", { username: "key", password: "se;cret", host: "", display: "sqs://key:**@" }],
+  ["redis://:p@ss@host/1", { password: "p@ss", host: "host", path: "1" }],
+  [
+    "redis+socket:///run/r.sock?password=x&db=1",
+    { path: "run/r.sock", display: "redis+socket:///run/r.sock?password=**&db=1" },
+  ],
+])("%s", (text, parts) => {
+  expect(parseUrls(text)).toMatchObject([parts]);
+});
+
+test("several URLs come as a list, or joined by semicolons", () => {
+  expect(parseUrls(["redis://a; redis://b;", "redis://c"]).map(({ host }) => host)).toEqual(["a", "b", "c"]);
+});
+
+test.each([
+  "amqp://u:hun/ter2@host",
+  "amqp://u:12/ter2@host",
+  "amqp://u:ter2#@host",
+  "u:ter2@host",
+  "redis://ter2:70000",
+])("%s is refused without being shown", (text) => {
+  const refusal = expect.toSatisfy((error) => error.code === "INVALID_OPTION" && !inspect(error).includes("ter2"));
+  expect(() => parseUrls(text)).toThrow(refusal);
+});
