@@ -1,0 +1,71 @@
+import { existsSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { Connection, MekabuError } from "mekabu";
+import { afterAll, expect, test } from "vitest";
+import { typescript } from "./harness/index.ts";
+
+const read = (path) => readFileSync(path, "utf8");
+const pages = [
+  "README.md",
+  ...readdirSync("docs", { recursive: true })
+    .filter((name) => name.endsWith(".md"))
+    .map((name) => join("docs", name)),
+];
+const rows = (page) =>
+  read(page)
+    .split("\n")
+    .filter((line) => line.startsWith("| `"))
+    .map((line) =>
+      line
+        .split("|")
+        .slice(1, -1)
+        .map((cell) => cell.trim()),
+    );
+
+// Inside the checkout, where "mekabu" and "zod" resolve.
+const scratch = mkdtempSync("examples/scratch-");
+afterAll(() => rmSync(scratch, { recursive: true }));
+
+const examples = pages.flatMap((page) =>
+  Array.from(read(page).matchAll(/^```ts\n(.*?)^```/gms), ([, code], i) => [page, i + 1, code]),
+);
+
+test.each(examples)("%s, example %i, runs and exits", async (page, number, code) => {
+  const file = join(scratch, `${page.replaceAll("/", "-")}-${number}.ts`);
+  writeFileSync(file, code);
+  await using child = typescript(file);
+  expect([await child.exited, child.stderr]).toEqual([0, ""]);
+});
+
+test("examples/typed-tasks.ts runs", async () => {
+  await using child = typescript("examples/typed-tasks.ts");
+  expect([await child.exited, child.stderr]).toEqual([0, ""]);
+});
+
+test.each(["memory", "redis", "amqp", "sqs"].map((scheme, i) => [scheme, i + 1]))(
+  "the capability table is right for %s",
+  (scheme, column) => {
+    const documented = Object.fromEntries(
+      rows("docs/transports.md").map((row) => [row[0].slice(1, -1), row[column] === "yes"]),
+    );
+    expect(documented).toEqual(new Connection(`${scheme}://`).capabilities);
+  },
+);
+
+test("every error code is documented, with whether it is retryable", () => {
+  const documented = rows("docs/errors.md").flatMap(([codes, retryable]) =>
+    codes.match(/\w+/g).map((code) => [code, retryable === "yes"]),
+  );
+  const codes = read("base/errors.ts").match(/(?<=^ {2})[A-Z_]+(?=:)/gm);
+  expect(Object.fromEntries(documented)).toEqual(
+    Object.fromEntries(codes.map((code) => [code, new MekabuError(code, "").retryable])),
+  );
+});
+
+test("links between pages lead somewhere", () => {
+  const links = pages.flatMap((page) =>
+    Array.from(read(page).matchAll(/\]\((?!https:)([^)#]+)/g), ([, path]) => join(dirname(page), path)),
+  );
+  expect(links.filter((path) => !existsSync(path))).toEqual([]);
+  expect(links.length).toBeGreaterThan(pages.length);
+});
