@@ -42,7 +42,7 @@ function survey(value: unknown, depthLeft: number, reading: Reading): number {
   for (const key in value) {
     const item = (value as Record<string, unknown>)[key];
     if (key === "__type__") found |= TAGGED;
-    if (typeof item !== "string") found |= survey(item, depthLeft - 1, reading);
+    if (typeof item !== "string" && item !== null) found |= survey(item, depthLeft - 1, reading);
   }
   return found;
 }

@@ -49,13 +49,16 @@ export class Packer {
     if (typeof value === "number") return isOrdinary(value) ? value : this.#number(value, depth);
     if (typeof value !== "object") return this.#primitive(value, depth);
     if (depth > this.#maxDepth) throw new Refusal(TOO_DEEP);
+    if (Array.isArray(value) && value.constructor === Array) return this.#list(value, depth);
     const prototype: unknown = Object.getPrototypeOf(value);
-    if (prototype === Array.prototype) return this.#list(value as unknown[], depth);
     if (prototype !== Object.prototype && prototype !== null) return this.#instance(value, depth);
-    if (!isTag(value)) return this.#fields(value as Fields, depth);
-    if (this.#writing.portable)
-      throw new Refusal("has just the keys __type__ and __value__, so kombu would take it for a tag");
-    return this.#own("object", Object.entries(value), depth, value);
+    return this.#fields(value as Fields, depth);
+  }
+
+  /** Users' data that a reader would take for a tag. */
+  #lookalike(fields: Fields, depth: number): unknown {
+    if (!this.#writing.portable) return this.#own("object", Object.entries(fields), depth, fields);
+    throw new Refusal("has just the keys __type__ and __value__, so kombu would take it for a tag");
   }
 
   #list(list: readonly unknown[], depth: number): unknown {
@@ -75,13 +78,17 @@ export class Packer {
     return copy ?? list;
   }
 
-  #fields(fields: Fields, depth: number): Fields {
+  #fields(fields: Fields, depth: number): unknown {
     let copy: Fields | undefined;
-    let key = "";
+    let current = "";
+    let lookalike = false;
     try {
-      for (key in fields) {
+      for (const key in fields) {
+        current = key;
+        lookalike = (key === "__type__" || key === "__value__") && isTag(fields);
+        if (lookalike) break;
         const item = fields[key];
-        if (typeof item === "string") continue;
+        if (typeof item === "string" || item === null) continue;
         const packed = this.#value(item, depth + 1);
         if (packed === item) continue;
         // The copy has each key as its own, so one named `__proto__` is safe to assign.
@@ -90,9 +97,9 @@ export class Packer {
         else copy[key] = packed;
       }
     } catch (error) {
-      throw passing(error, fields, key);
+      throw passing(error, fields, current);
     }
-    return copy ?? fields;
+    return lookalike ? this.#lookalike(fields, depth) : (copy ?? fields);
   }
 
   #number(value: number, depth: number): unknown {

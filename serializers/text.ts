@@ -22,8 +22,10 @@ export function readText(body: Buffer, charset = "utf-8"): string {
 }
 
 function readUtf8(body: Buffer): string {
-  if (!isUtf8(body)) throw new Error("it is not UTF-8, and names no other character set");
-  return body.toString();
+  const decoded = body.toString();
+  // Bad bytes become U+FFFD, and looking for that is quicker than checking the bytes.
+  if (decoded.includes("\ufffd") && !isUtf8(body)) throw new Error("it is not UTF-8, and names no other character set");
+  return decoded;
 }
 
 export const text: Format = {
