@@ -6,6 +6,9 @@ import type { SqsTransportOptions } from "./options.ts";
 /** Holds a digest of the name that a queue was created for, since several names map to one of SQS's. */
 const NAME_TAG = "mekabu:1:name";
 
+/** A server that replies to requests meets a new queue with each client. */
+export const QUEUES_REMEMBERED = 10_000;
+
 export type Tags = Readonly<Record<string, string>>;
 
 export function digest(text: string): string {
@@ -44,6 +47,7 @@ export class Directory {
 
   /** Runs a request on a queue's URL. NOT_FOUND if there is no such queue. */
   async on<T>(queue: string, request: (url: string) => Promise<T>): Promise<T> {
+    if (this.#urls.size > QUEUES_REMEMBERED) this.#urls.clear();
     const url = this.#urls.get(queue) ?? this.#lookUp(queue);
     this.#urls.set(queue, url);
     try {

@@ -4,7 +4,7 @@ import type { Delivery, Outcome, SessionContext, Settlement } from "../contract.
 import type { Feed, Push, QueueRecord, QueueState, Store } from "../virtual/store.ts";
 import { SqsApi } from "./api.ts";
 import { SqsCatalog } from "./catalog.ts";
-import { Directory, orMissing } from "./directory.ts";
+import { Directory, orMissing, QUEUES_REMEMBERED } from "./directory.ts";
 import { longPolls } from "./feed.ts";
 import { SQS_OPTIONS, type SqsTransportOptions } from "./options.ts";
 import { asOutcome, MAX_HOLD_SECONDS, type QueueParts, SqsQueue } from "./queue.ts";
@@ -101,6 +101,7 @@ export class SqsStore implements Store {
   }
 
   #queue(name: string): SqsQueue {
+    if (this.#queues.size > QUEUES_REMEMBERED) this.#queues.clear();
     const queue = this.#queues.get(name) ?? new SqsQueue(name, this.#parts);
     this.#queues.set(name, queue);
     return queue;
