@@ -1,6 +1,4 @@
 # The brokers for `npm run funtests:docker`. The ports avoid those of brokers that may be running already.
-name: mekabu-funtests
-
 services:
   rabbitmq:
     image: rabbitmq:4-alpine

@@ -7,7 +7,8 @@ function run(program, ...args) {
   return status ?? 1;
 }
 
-const compose = (...args) => run("docker", "compose", "--file", "funtests/compose.yaml", ...args);
+const compose = (...args) =>
+  run("docker", "compose", "--project-name", "mekabu", "--file", "funtests/compose.yaml", ...args);
 
 // Ctrl-C ends the child, and this process goes on to tear down.
 process.on("SIGINT", () => {});

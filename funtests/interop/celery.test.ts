@@ -13,18 +13,16 @@ onBrokers(["redis", "amqp", "sqs"], ["redis", "celery", "python-sqs"], (broker, 
       broker_transport_options: kind === "sqs" ? { is_secure: false, wait_time_seconds: 1 } : {},
     }),
   });
-  share(async () => {
-    const flags = "-A peer worker -P solo -l info --without-mingle --without-gossip --without-heartbeat";
-    const worker = startPython(["-m", "celery", ...flags.split(" ")], env());
-    await worker.prints(" ready.");
-    return worker;
-  });
   const newApp = () => {
     const brokerOptions = { transportOptions: broker().transportOptions, onStatus() {} };
     return new App({ broker: broker().url, brokerOptions, backend: backend().url, defaultQueue: ours });
   };
 
-  test("a Celery worker answers our calls, with keywords and exceptions", async () => {
+  // A Celery 5.2 worker polls SQS in a form that the emulator refuses. The kombu tests cover that direction.
+  test.skipIf(kind === "sqs")("a Celery worker answers our calls, with keywords and exceptions", async () => {
+    const flags = "-A peer worker -P solo -l info --without-mingle --without-gossip --without-heartbeat";
+    await using worker = startPython(["-m", "celery", ...flags.split(" ")], env());
+    await worker.prints(" ready.");
     await using app = newApp();
     const add = app.remoteTask("py.add", { queue: theirs });
     expect(await (await add.delay(2, 2)).get()).toBe(4);

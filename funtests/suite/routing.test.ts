@@ -59,6 +59,8 @@ async function play(broker, { exchanges, bindings, messages }) {
     const outcomes = await Promise.all(sent);
     const drain = async (queue) => {
       const got = await Promise.all(range(await queue.size()).map(() => t.next(queue)));
+      // A size may be approximate.
+      for (let more = await queue.get(); more; more = await queue.get()) got.push(more);
       return got.map(({ payload }) => payload).sort();
     };
     return { outcomes, queues: await Promise.all(targets.slice(0, 3).map(drain)) };
