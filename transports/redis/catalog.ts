@@ -8,8 +8,9 @@ import type { RedisLink } from "./link.ts";
 
 /**
  * A binding that kombu understands lives in kombu's set, where either side may add or remove it. Those of headers
- * exchanges and those between exchanges live in a set of ours. Each step is idempotent and touches one key, so it
- * works on a cluster, and reads before it writes, so a consumer can start on a server that is out of memory.
+ * exchanges and those between exchanges live in a set of ours, and any other with arguments lives in both. Each step
+ * is idempotent and touches one key, so it works on a cluster, and reads before it writes, so a consumer can start on
+ * a server that is out of memory.
  */
 export class RedisCatalog implements Catalog {
   readonly #link: RedisLink;
@@ -59,35 +60,61 @@ export class RedisCatalog implements Catalog {
   async bind(binding: BindingSpec, sourceType: ExchangeType): Promise<void> {
     const { source, target, destination } = binding;
     await this.#add(this.#keys.bindingsTo(target, destination), fingerprint(binding));
-    if (target === "exchange" || sourceType === "headers") {
-      return this.#add(this.#keys.bindingsFrom(source), fingerprint(binding));
-    }
+    const oursAlone = target === "exchange" || sourceType === "headers";
+    if (oursAlone || hasArguments(binding)) await this.#add(this.#keys.bindingsFrom(source), fingerprint(binding));
+    if (oursAlone) return;
     await this.#add(this.#keys.kombuBindings(source), writeMember(binding, sourceType));
     if (sourceType === "fanout") await this.#fanout?.follow(binding);
   }
 
   async unbind(binding: BindingSpec): Promise<void> {
-    const { source, target, destination, routingKey } = binding;
-    const shared = this.#keys.kombuBindings(source);
-    await this.#link.call(async (redis) => {
-      // kombu's own member for this binding has another pattern than ours.
-      const members = (target === "queue" ? await redis.smembers(shared) : []).filter((member) => {
-        const other = readMember(source, member).binding;
-        return other.destination === destination && other.routingKey === routingKey;
-      });
-      if (members.length > 0) await redis.srem(shared, members);
-      await redis.srem(this.#keys.bindingsFrom(source), fingerprint(binding));
-      await redis.srem(this.#keys.bindingsTo(target, destination), fingerprint(binding));
-    });
+    const { source, target, destination } = binding;
+    await this.#link.call((redis) => redis.srem(this.#keys.bindingsFrom(source), fingerprint(binding)));
+    if (target === "queue" && !(await this.#hasTwin(binding))) await this.#removeMember(binding);
+    await this.#link.call((redis) => redis.srem(this.#keys.bindingsTo(target, destination), fingerprint(binding)));
     this.#fanout?.forget(binding);
   }
 
   async bindingsTo(target: BindingSpec["target"], name: string): Promise<BindingSpec[]> {
-    return (await this.#link.call((redis) => redis.smembers(this.#keys.bindingsTo(target, name)))).map(parseBinding);
+    const own = await this.#link.call((redis) => redis.smembers(this.#keys.bindingsTo(target, name)));
+    return [...own.map(parseBinding), ...(target === "queue" ? await this.celeryBindings(name) : [])];
+  }
+
+  /** Celery binds each queue to an exchange of the same name, which is the only trace of one that is empty. */
+  async celeryBindings(queue: string): Promise<BindingSpec[]> {
+    const members = await this.#link.call((redis) => redis.smembers(this.#keys.kombuBindings(queue)));
+    return members
+      .map((member) => readMember(queue, member).binding)
+      .filter(({ destination }) => destination === queue);
   }
 
   async broadcast(exchange: string, message: Outgoing): Promise<boolean> {
     return (await this.#fanout?.broadcast(exchange, message)) ?? false;
+  }
+
+  /** kombu's member has no arguments, so bindings that differ only in theirs share one. */
+  async #hasTwin(binding: BindingSpec): Promise<boolean> {
+    const plain = (each: BindingSpec): string => fingerprint({ ...each, arguments: {} });
+    const [own, plainIsBound] = await this.#link.call((redis) =>
+      Promise.all([
+        redis.smembers(this.#keys.bindingsFrom(binding.source)),
+        hasArguments(binding) && redis.sismember(this.#keys.bindingsTo("queue", binding.destination), plain(binding)),
+      ]),
+    );
+    return Boolean(plainIsBound) || own.map(parseBinding).map(plain).includes(plain(binding));
+  }
+
+  async #removeMember(binding: BindingSpec): Promise<void> {
+    const { source, destination, routingKey } = binding;
+    const shared = this.#keys.kombuBindings(source);
+    await this.#link.call(async (redis) => {
+      // kombu's own member for this binding has another pattern than ours.
+      const members = (await redis.smembers(shared)).filter((member) => {
+        const other = readMember(source, member).binding;
+        return other.destination === destination && other.routingKey === routingKey;
+      });
+      if (members.length > 0) await redis.srem(shared, members);
+    });
   }
 
   #add(key: string, member: string): Promise<void> {
@@ -95,6 +122,10 @@ export class RedisCatalog implements Catalog {
       if (!(await redis.sismember(key, member))) await redis.sadd(key, member);
     });
   }
+}
+
+function hasArguments(binding: BindingSpec): boolean {
+  return Object.keys(binding.arguments).length > 0;
 }
 
 function parseBinding(text: string): BindingSpec {
