@@ -137,4 +137,28 @@ export function consuming(check: Check): void {
     await queue.publish("m");
     await until(() => seen, ["m"]);
   });
+
+  check("cancel does not wait for a running handler, whose ack still counts", [], async (t) => {
+    const queue = await t.queue({}, ["m"]);
+    const [started, allowed] = [gate(), gate()];
+    let acked: boolean | undefined;
+    const consumer = await t.connection.consume(queue.declaration, async (_, message) => {
+      started.open();
+      await allowed.opened;
+      acked = await message.ack();
+    });
+    await started.opened;
+    await consumer.cancel();
+    allowed.open();
+    await until(() => acked);
+    await t.holds(queue, []);
+  });
+
+  check("consumer arguments reach the broker", ["brokerArguments"], async (t) => {
+    const queue = t.newQueue({ consumerArguments: { "x-priority": "not a number" } });
+    await assert.rejects(
+      t.connection.consume(queue, () => {}),
+      /x-priority/,
+    );
+  });
 }

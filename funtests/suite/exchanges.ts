@@ -108,4 +108,35 @@ export function exchanges(check: Check): void {
     });
     await t.holds(other, ["m"]);
   });
+
+  check("bindings that differ only in their arguments are removed one by one", ["exchanges"], async (t) => {
+    const exchange = t.newExchange();
+    const queue = await t.queue();
+    const producer = t.connection.producer({ exchange, routingKey: "k", mandatory: true });
+    for (const n of [1, 2]) await queue.bindTo(exchange, { routingKey: "k", arguments: { n } });
+    await queue.unbindFrom(exchange, { routingKey: "k", arguments: { n: 1 } });
+    await producer.publish(1);
+    await queue.unbindFrom(exchange, { routingKey: "k", arguments: { n: 2 } });
+    await fails(producer.publish(2), "UNROUTABLE");
+    await t.holds(queue, [1]);
+    for (const args of [{}, { n: 1 }]) await queue.bindTo(exchange, { routingKey: "k", arguments: args });
+    await t.connection.exchange(exchange).delete();
+    await fails(t.connection.exchange(new Exchange(exchange.name, { passive: true })).declare(), "NOT_FOUND");
+  });
+
+  check("an exchange keeps its durability, and noDeclare does not create one", ["exchanges"], async (t) => {
+    const exchange = t.newExchange({ noDeclare: true });
+    await fails(t.connection.producer({ exchange }).publish(1), "NOT_FOUND");
+    await t.connection.exchange(new Exchange(exchange.name, { durable: false })).declare();
+    await fails(t.connect().exchange(new Exchange(exchange.name)).declare(), "DECLARATION_MISMATCH", /durable/);
+  });
+
+  check("an exchange's delivery mode is the default of its messages", ["exchanges"], async (t) => {
+    const exchange = t.newExchange({ type: "fanout", deliveryMode: "transient" });
+    const queue = await t.queue({ exchange });
+    for (const deliveryMode of [undefined, "persistent"] as const) {
+      await t.connection.producer({ exchange }).publish(1, { deliveryMode });
+      assert.equal((await t.next(queue)).properties.deliveryMode, deliveryMode ?? "transient");
+    }
+  });
 }

@@ -81,4 +81,26 @@ export function failing(check: Check): void {
     assert.deepEqual([dead.reason, dead.deliveryCount], ["undecodable", 1]);
     await until(() => seen, [42]);
   });
+
+  check("what the decode-error hook settles is not dead-lettered", [], async (t) => {
+    const queue = await t.queue();
+    await queue.publish("{broken", { contentType: "application/json" });
+    const dropped: string[] = [];
+    const consumer = await t.connection.consume(queue.declaration, () => {}, {
+      onDecodeError: (_, message) => message.reject().then(() => dropped.push(message.body.toString())),
+    });
+    await until(() => dropped, ["{broken"]);
+    await consumer.drain();
+    assert.equal(await t.exists(t.connection.queue(`${queue.name}.dead`)), false);
+  });
+
+  check("get hands over what it does not accept, and only its payload throws", [], async (t) => {
+    const queue = await t.queue({}, ["m"]);
+    let message: Message | undefined;
+    await until(async () => {
+      message = await queue.get({ accept: ["text"] });
+      return message?.body.toString();
+    }, '"m"');
+    assert.throws(() => message?.payload, { code: "CONTENT_REFUSED" });
+  });
 }

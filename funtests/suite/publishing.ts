@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { randomBytes } from "node:crypto";
+import type { Capabilities, PublishOptions } from "../../src/index.ts";
 import { type Check, fails } from "./fixture.ts";
 import { range, unique, until } from "./waiting.ts";
 
@@ -118,5 +119,33 @@ export function publishing(check: Check): void {
       queue,
       sent.toSorted((a, b) => b.priority - a.priority),
     );
+  });
+
+  check("priorities above a queue's maximum count as that maximum", ["priorities"], async (t) => {
+    const queue = await t.queue({ maxPriority: 2 });
+    for (const priority of [1, 2, 9, 4]) await queue.publish(priority, { priority });
+    await t.holds(queue, [2, 9, 4, 1]);
+  });
+
+  check("an option that the transport lacks is refused by name with the transport's", [], async (t) => {
+    const queue = await t.queue();
+    const asks: [keyof Capabilities, PublishOptions][] = [
+      ["priorities", { priority: 1 }],
+      ["expiration", { expiration: "1m" }],
+      ["messageGroups", { groupId: "g" }],
+      ["messageGroups", { deduplicationId: "d" }],
+    ];
+    for (const [, options] of asks.filter(([capability]) => !t.connection.capabilities[capability])) {
+      const names = new RegExp(`${t.connection.info().transport}.*${Object.keys(options)}`);
+      await fails(queue.publish(1, options), "UNSUPPORTED", names);
+    }
+    await t.holds(queue, []);
+  });
+
+  check("a publish to an undeclared queue creates it only with implicitQueues", [], async (t) => {
+    const queue = t.connection.queue(t.newQueue());
+    await t.connection.producer().publish(1, { routingKey: queue.name });
+    await queue.declare();
+    await t.holds(queue, t.connection.capabilities.implicitQueues ? [1] : []);
   });
 }

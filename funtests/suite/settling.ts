@@ -63,4 +63,10 @@ export function settling(check: Check): void {
     await connection.close();
     await t.holds(queue, []);
   });
+
+  check("a requeued message goes to the back of its queue", ["ordered"], async (t) => {
+    const queue = await t.queue({}, [1, 2, 3]);
+    await (await t.next(queue)).requeue();
+    await t.holds(queue, [2, 3, 1]);
+  });
 }
