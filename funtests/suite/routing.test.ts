@@ -4,7 +4,12 @@ import { expect, test } from "vitest";
 import { describeWith, obtainBroker, onBrokers, range, share } from "../harness/index.ts";
 import { Fixture } from "./fixture.ts";
 
-const key = (...words) => fc.array(fc.constantFrom(...words), { maxLength: 3 }).map((chosen) => chosen.join("."));
+// Wildcards where they are plain text, and what a regular expression or a Redis pattern would read as syntax.
+const odd = fc.constantFrom("*", "#", "a*", "#b", "A", "é ☃", "[ab]", "a|b", "\\");
+const key = (...words) =>
+  fc
+    .array(fc.oneof({ arbitrary: fc.constantFrom(...words), weight: 5 }, odd), { maxLength: 3 })
+    .map((chosen) => chosen.join("."));
 const headers = fc.record(
   { a: fc.constantFrom(1, "1", null), b: fc.constantFrom(true, 300), "x-c": fc.constant(1) },
   { requiredKeys: [], noNullPrototype: true },
@@ -26,7 +31,7 @@ const scenario = fc.record({
       target: fc.oneof(fc.nat(2), fc.nat(5)),
       routingKey: key("a", "b", "", "*", "#"),
       headers,
-      match: fc.constantFrom("all", "any", undefined),
+      match: fc.constantFrom("all", "any", "all-with-x", "any-with-x", undefined),
     }),
     { minLength: 4, maxLength: 10 },
   ),
