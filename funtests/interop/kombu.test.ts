@@ -114,6 +114,19 @@ onBrokers(["redis"], ["celery"], (broker) => {
     expect(await Promise.all(queues.map(drain))).toEqual(Object.values(patterns));
   });
 
+  test("a queue that only Python made can be read when it is empty, and deleted", async () => {
+    await using connection = connect(broker());
+    const [declared, pushed] = [connection.queue(unique("q")), connection.queue(unique("q"))];
+    const code = `
+    queue(connection.default_channel).declare()
+    publish(1, routing_key=given["pushed"])`;
+    await kombu(broker(), { queue: declared.name, exchange: declared.name, pushed: pushed.name }, code);
+    await (await pushed.get()).ack();
+    expect([await declared.size(), await pushed.size(), await pushed.get()]).toEqual([0, 0, undefined]);
+    await declared.delete();
+    await expect(declared.size()).rejects.toMatchObject({ code: "NOT_FOUND" });
+  });
+
   test("kombu sees every priority, and priorityOrder serves as it does", async () => {
     await using connection = connect(broker(), { priorityOrder: "kombu" });
     const queue = connection.queue(unique("q"));

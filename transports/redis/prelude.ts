@@ -171,6 +171,13 @@ local function catchUp()
   if #due > 0 then trim(limits()) end
 end
 
+-- Redis removes an empty list, so a queue that nobody declared would vanish with its last message.
+local function remember()
+  if redis.call('EXISTS', SETTINGS) == 1 then return end
+  redis.pcall('HSET', SETTINGS, 'used', 1)
+  redis.call('PEXPIRE', SETTINGS, 86400000)
+end
+
 local function exists()
   return redis.call('EXISTS', unpack(KEYS)) > 0
 end

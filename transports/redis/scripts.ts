@@ -13,6 +13,7 @@ export const DECLARE = queueScript(
 local standing = redis.call('HGET', SETTINGS, 'record')
 if standing then return standing end
 redis.call('HSET', SETTINGS, 'record', unpack(ARGV, 3))
+redis.call('PERSIST', SETTINGS)
 return ARGV[3]`,
 );
 
@@ -21,6 +22,7 @@ export const INSPECT = queueScript(
   "inspect",
   `
 if not exists() then return nil end
+remember()
 catchUp()
 dropExpired()
 return {
@@ -55,6 +57,7 @@ local priority = math.min(tonumber(ARGV[6]), limit.priority)
 if limit.ttl then ttl = math.min(ttl or limit.ttl, limit.ttl) end
 if delay == 0 and priority == 0 and not ttl and not limit.any then
   redis.call('LPUSH', listOf(0), unpack(ARGV, 9))
+  remember()
   return {}
 end
 
@@ -87,10 +90,11 @@ return rejected`,
 export const CLAIM = queueScript(
   "claim",
   `
--- A queue that only kombu declared leaves no trace. This mark lets a consumer notice that the server lost its data.
-if ARGV[6] ~= 'get' and redis.call('EXISTS', SETTINGS) == 0 then
-  if ARGV[6] == 'next' then return nil end
-  redis.call('HSET', SETTINGS, 'used', 1)
+-- A consumer notices by the settings that its queue was deleted, or that the server lost its data.
+if ARGV[6] == 'next' and redis.call('EXISTS', SETTINGS) == 0 then return nil end
+if ARGV[6] == 'first' then
+  remember()
+  redis.call('PERSIST', SETTINGS)
 end
 catchUp()
 

@@ -61,7 +61,10 @@ export class RedisStore implements Store, Presence {
       this.#run<[number, number, number, number, Buffer | null] | null>(scripts.INSPECT, queue, []),
       this.#link.run(scripts.EXPIRY, [this.#keys.expiring], [queue]),
     ]);
-    if (!found) return undefined;
+    if (!found) {
+      const declared = (await this.catalog.celeryBindings(queue)).length > 0;
+      return declared ? { stats: { ready: 0, held: 0, delayed: 0, consumers: 0 } } : undefined;
+    }
     const [ready, held, delayed, consumers, record] = found;
     const stats = { ready, held, delayed, consumers };
     return record ? { stats, record: parseRecord(record), overdue: overdue === 1 } : { stats };
