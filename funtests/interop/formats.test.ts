@@ -1,3 +1,4 @@
+import zlib from "node:zlib";
 import { SerializerRegistry } from "mekabu";
 import { expect, test } from "vitest";
 import { describeWith, python } from "../harness/index.ts";
@@ -60,16 +61,19 @@ describeWith(["python-formats"], "kombu's formats", () => {
     ]);
   });
 
-  test.each(["gzip", "brotli", "lzma"])("what kombu compresses with %s is read", async (name) => {
-    const ours = name === "lzma" ? null : registry.compress(Buffer.from("from node"), name);
-    const [read, body, header] = await python(
-      `
+  test.each(["gzip", "brotli", "lzma", ...(zlib.zstdCompress ? ["zstd"] : [])])(
+    "what kombu compresses with %s is read",
+    async (name) => {
+      const ours = name === "lzma" ? null : registry.compress(Buffer.from("from node"), name);
+      const [read, body, header] = await python(
+        `
     from kombu.compression import compress, decompress
     body, header = compress(b"from python", given["name"])
     return given["body"] and decompress(bytes.fromhex(given["body"]), given["header"]).decode(), body.hex(), header`,
-      { name, body: ours?.body.toString("hex") ?? null, header: ours?.header },
-    );
-    expect(read).toBe(ours && "from node");
-    expect(String(await registry.decompress(Buffer.from(body, "hex"), header))).toBe("from python");
-  });
+        { name, body: ours?.body.toString("hex") ?? null, header: ours?.header },
+      );
+      expect(read).toBe(ours && "from node");
+      expect(String(await registry.decompress(Buffer.from(body, "hex"), header))).toBe("from python");
+    },
+  );
 });

@@ -110,7 +110,11 @@ export class Worker implements AsyncDisposable {
   /** The bytes are not decoded and encoded again, so nothing in them can change. */
   #resend({ body, headers, properties, deliveryInfo }: Message, changes: Table, delay?: number): Promise<void> {
     const { deduplicationId: _seen, expiration: _running, ...kept } = properties;
+    // Python sets a priority even where the broker has none.
+    const priority = this.#host.connection.capabilities.priorities ? kept.priority : undefined;
     const queue = this.#queues.find(({ name }) => name === deliveryInfo.queue) as Queue;
-    return this.#host.connection.queue(queue).publish(body, { ...kept, headers: { ...headers, ...changes }, delay });
+    return this.#host.connection
+      .queue(queue)
+      .publish(body, { ...kept, priority, headers: { ...headers, ...changes }, delay });
   }
 }
