@@ -1,6 +1,7 @@
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { App, Connection } from "mekabu";
 import { expect, onTestFinished, test } from "vitest";
 import { FaultProxy, obtainBroker, onBrokers, range, share, typescript, unique, until } from "../harness/index.ts";
@@ -45,6 +46,29 @@ onBrokers(["redis", "amqp"], ["redis"], (broker) => {
     await last.reaches(() => done().size >= 10_000);
     expect([...done()].sort((a, b) => a - b)).toEqual(range(10_000));
     await until(() => queue.size(), 0);
+  });
+
+  test("a task whose ETA is several leases away runs once and not early, though a worker dies meanwhile", async () => {
+    const settings = { backend: backend().url, queue: unique("q") };
+    await using doomed = victim("work", broker(), settings);
+    await doomed.prints("ready");
+    const options = { broker: broker().url, backend: settings.backend, defaultQueue: settings.queue };
+    await using first = new App({ ...options, brokerOptions: { visibilityTimeout: "1s" } });
+    await using second = new App({ ...options, brokerOptions: { visibilityTimeout: "1s" } });
+    const eta = new Date(Date.now() + 5000);
+    const result = await first.remoteTask("step").applyAsync([1], { eta });
+    await until(() => first.connection.queue(settings.queue).size(), 0);
+    // Long enough for the worker to have parked it.
+    await sleep(1000);
+    await doomed.kill();
+    const runs = [];
+    for (const app of [first, second]) {
+      app.task("step", () => runs.push(Date.now() >= eta));
+      await app.worker().start();
+    }
+    await result.get();
+    await sleep(1500);
+    expect(runs).toEqual([true]);
   });
 
   test("a task that kills its worker is dead-lettered, and those held beside it succeed", async () => {

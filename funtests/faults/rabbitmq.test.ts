@@ -1,4 +1,4 @@
-import { Connection, Exchange, Queue, SimpleBuffer } from "mekabu";
+import { App, Connection, Exchange, Queue, SimpleBuffer } from "mekabu";
 import { expect, test } from "vitest";
 import {
   describeWith,
@@ -89,6 +89,27 @@ describeWith(["rabbitmq-server", "openssl"], "RabbitMQ", () => {
     await until(() => counts, [3]);
     await queue.delete();
     await until(() => statuses.includes("consumer-cancelled"));
+  });
+
+  test("tasks with a far ETA do not fill a quorum queue's prefetch window", async () => {
+    const queue = new Queue(unique("q"), { type: "quorum" });
+    await using app = new App({ broker: server().url, queues: [queue], defaultQueue: queue.name });
+    const echo = app.task("echo", (text) => text);
+    await Promise.all(range(100).map(() => echo.applyAsync(["later"], { countdown: "1h" })));
+    await app.worker({ concurrency: 4 }).start();
+    expect(await (await echo.delay("now")).get()).toBe("now");
+  });
+
+  test("consumer arguments reach the broker", async () => {
+    await using connection = new Connection(server().url);
+    const name = unique("q");
+    const served = [];
+    for (const priority of [1, 9]) {
+      const queue = new Queue(name, { consumerArguments: { "x-priority": priority } });
+      await connection.consume(queue, () => served.push(priority));
+    }
+    for (const n of range(4)) await connection.queue(name).publish(n);
+    await until(() => served, [9, 9, 9, 9]);
   });
 
   test("nothing that RabbitMQ 4 refuses is asked for", async () => {

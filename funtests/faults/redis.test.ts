@@ -79,6 +79,16 @@ describeWith(["redis-server"], "Redis", () => {
     expect(await result.get()).toBe("second");
   });
 
+  test("waits that time out and consumers that end leave no subscription or connection behind", async () => {
+    await using server = await startRedis();
+    await using app = new App({ broker: server.url, backend: server.url });
+    const waits = range(200).map((n) => app.result(`id-${n}`).get({ timeout: "300ms" }));
+    expect(new Set((await Promise.allSettled(waits)).map(({ reason }) => reason.code))).toEqual(new Set(["TIMEOUT"]));
+    for (const n of range(10)) await (await app.connection.consume(`q${n}`, () => {})).cancel();
+    await until(() => server.command("pubsub", "channels"), "");
+    await until(async () => (await server.command("client", "list")).includes("blmove"), false);
+  });
+
   test("a server that is out of memory refuses publishes, and is still drained", async () => {
     await using server = await startRedis();
     await using connection = new Connection(server.url);
