@@ -81,10 +81,8 @@ function openStore(root: string, lease: number): Store {
         const receipt = delivery.receipt as { file: string };
         const done = action === "ack" || action === "reject" || action === "take";
         const count = delivery.deliveryCount - (action === "release" ? 1 : 0);
-        const next =
-          action === "renew"
-            ? fileName("held", Date.now() + lease, count)
-            : fileName("ready", Date.now() + delay, count);
+        const state = action === "renew" || action === "abandon" ? "held" : "ready";
+        const next = fileName(state, Date.now() + (action === "renew" ? lease : delay), count);
         const target = done ? `done_${next}` : next;
         if (!move(queue, receipt.file, target)) return deliveryLost(queue);
         if (done) rmSync(join(folder(queue), target));

@@ -10,7 +10,7 @@ export interface Capabilities {
   readonly lengthLimits: boolean;
   /** `exclusive`, `autoDelete`, `expires` and `ifUnused`: the broker knows who uses a queue. */
   readonly temporaryQueues: boolean;
-  /** `type: "quorum"`, and any queue, exchange or consumer argument that Mekabu does not know itself. */
+  /** `type: "quorum"`, the headers CC and BCC, and any argument that Mekabu does not know itself. */
   readonly brokerArguments: boolean;
   /** `groupId` and `deduplicationId`. */
   readonly messageGroups: boolean;

@@ -76,3 +76,8 @@ export function fingerprint(data: unknown): string {
       : value,
   );
 }
+
+/** For a copy that is meant for one queue: RabbitMQ would send it to those in these two headers as well. */
+export function withoutCopyHeaders({ CC: _cc, BCC: _bcc, ...headers }: Table): Table {
+  return headers;
+}

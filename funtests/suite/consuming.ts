@@ -112,7 +112,7 @@ export function consuming(check: Check): void {
     });
     await until(() => t.taken(queue, 8), 3);
     const drained = consumer.drain();
-    await sleep(500);
+    await until(async () => (await queue.stats()).consumers ?? 0, 0);
     open();
     await drained;
     assert.deepEqual([finished, await queue.size()], [3, 5]);

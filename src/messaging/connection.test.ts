@@ -73,6 +73,14 @@ test.each([
   });
 });
 
+test("headers that RabbitMQ would route by are refused where they would do nothing", async () => {
+  await expect(
+    isolated()
+      .queue("q")
+      .publish(1, { headers: { CC: ["other"] } }),
+  ).rejects.toMatchObject({ code: "UNSUPPORTED" });
+});
+
 test("a bulk publish says which items failed, and sends the rest", async () => {
   await using connection = isolated();
   const queue = connection.queue("q");

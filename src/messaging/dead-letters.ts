@@ -1,5 +1,6 @@
 import { quote } from "../../base/errors.ts";
 import type { Delivery } from "../../transports/contract.ts";
+import { withoutCopyHeaders } from "../../transports/entities.ts";
 import type { Broker } from "./broker.ts";
 import { toQueue } from "./queue.ts";
 
@@ -11,11 +12,7 @@ export interface DeadLetter {
 }
 
 /** The header of a dead letter: `{ version, reason, detail, deliveryCount, queue, exchange, routingKey, time }`. */
-export const DEAD_HEADER = "mekabu-dead";
-
-export function deadLetterQueue(queue: string): string {
-  return `${queue}.dead`;
-}
+const DEAD_HEADER = "mekabu-dead";
 
 /**
  * Puts a copy, with the same bytes, on the queue's dead-letter queue. A queue argument would have the broker do it,
@@ -24,7 +21,7 @@ export function deadLetterQueue(queue: string): string {
 export async function publishDeadLetter(broker: Broker, delivery: Delivery, letter: DeadLetter): Promise<void> {
   const { queue, exchange, routingKey, body, deliveryCount } = delivery;
   const { reason, detail } = letter;
-  const dead = toQueue(deadLetterQueue(queue));
+  const dead = toQueue(`${queue}.dead`);
   const time = new Date().toISOString();
   const record = {
     version: 1,
@@ -36,7 +33,6 @@ export async function publishDeadLetter(broker: Broker, delivery: Delivery, lett
     routingKey,
     time,
   };
-  const { CC: _cc, BCC: _bcc, ...headers } = delivery.headers;
   const { groupId: _group, deduplicationId: _id, expiration: _expiration, ...properties } = delivery.properties;
   // Asked afresh each time, since people delete dead-letter queues.
   await broker.declarations.refresh(dead);
@@ -45,7 +41,7 @@ export async function publishDeadLetter(broker: Broker, delivery: Delivery, lett
       exchange: "",
       routingKey: dead.name,
       body,
-      headers: { ...headers, [DEAD_HEADER]: record },
+      headers: { ...withoutCopyHeaders(delivery.headers), [DEAD_HEADER]: record },
       properties: { ...properties, deliveryMode: "persistent" },
       delay: 0,
       mandatory: true,

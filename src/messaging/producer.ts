@@ -28,7 +28,7 @@ export interface PublishOptions extends MessageOptions {
   readonly retry?: Omit<EnsurePolicy, "signal"> | false;
 }
 
-export const PUBLISH_OPTIONS: OptionNames<PublishOptions> = {
+const PUBLISH_OPTIONS: OptionNames<PublishOptions> = {
   ...MESSAGE_OPTIONS,
   exchange: true,
   routingKey: true,
@@ -170,7 +170,7 @@ export class Producer<Payload = unknown> {
 }
 
 /** An option left undefined keeps its default. Headers and declarations add to theirs. */
-export function merge(defaults: PublishOptions, options: PublishOptions): PublishOptions {
+function merge(defaults: PublishOptions, options: PublishOptions): PublishOptions {
   const merged: Record<string, unknown> = { ...defaults };
   for (const name in options) merged[name] = options[name as keyof PublishOptions] ?? merged[name];
   if (defaults.headers && options.headers) merged.headers = { ...defaults.headers, ...options.headers };

@@ -44,8 +44,9 @@ export function checkExchange(transport: Transport, exchange: Exchange): void {
   }
 }
 
-export function checkMessage(transport: Transport, { exchange, properties }: Outgoing): void {
+export function checkMessage(transport: Transport, { exchange, headers, properties }: Outgoing): void {
   if (exchange !== "") demand(transport, "exchanges", "`exchange`");
+  if ("CC" in headers || "BCC" in headers) demand(transport, "brokerArguments", "routing by the headers CC and BCC");
   if (properties.priority) demand(transport, "priorities", "`priority`");
   if (properties.expiration !== undefined) demand(transport, "expiration", "`expiration`");
   if (properties.groupId !== undefined) demand(transport, "messageGroups", "`groupId`");

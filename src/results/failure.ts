@@ -69,7 +69,7 @@ export function unpackFailure(serializers: SerializerRegistry, packed: unknown, 
   return ours ? new MekabuError(ours, `${remote.name}: ${remote.message}`, { cause: remote }) : remote;
 }
 
-export function toError(thrown: unknown): Error {
+function toError(thrown: unknown): Error {
   return thrown instanceof Error ? thrown : new Error(messageOf(thrown), { cause: thrown });
 }
 

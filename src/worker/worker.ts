@@ -2,7 +2,7 @@ import { type Duration, toMillis } from "../../base/duration.ts";
 import { MekabuError } from "../../base/errors.ts";
 import { checkKeys, invalid, type OptionNames } from "../../base/options.ts";
 import { type RetryPolicy, RetrySchedule } from "../../base/retry.ts";
-import type { Table } from "../../transports/entities.ts";
+import { type Table, withoutCopyHeaders } from "../../transports/entities.ts";
 import type { Connection } from "../messaging/connection.ts";
 import type { Consumer } from "../messaging/consumer.ts";
 import type { Message } from "../messaging/message.ts";
@@ -115,6 +115,6 @@ export class Worker implements AsyncDisposable {
     const queue = this.#queues.find(({ name }) => name === deliveryInfo.queue) as Queue;
     return this.#host.connection
       .queue(queue)
-      .publish(body, { ...kept, priority, headers: { ...headers, ...changes }, delay });
+      .publish(body, { ...kept, priority, headers: { ...withoutCopyHeaders(headers), ...changes }, delay });
   }
 }

@@ -1,6 +1,7 @@
 import type { ChannelModel } from "amqplib";
 import { hasCode, MekabuError } from "../../base/errors.ts";
 import type { Delivery, Outcome, Outgoing } from "../contract.ts";
+import { withoutCopyHeaders } from "../entities.ts";
 import { unroutable } from "../failures.ts";
 import type { Delays } from "./delays.ts";
 import { Lane } from "./lane.ts";
@@ -43,8 +44,7 @@ export class Publisher {
     return this.#send(
       resends.map(({ delivery, deliveries, abandoned, delay }) => {
         const { exchange, routingKey, queue, body, properties } = delivery;
-        // These two would send the copy to other queues as well.
-        const { CC: _cc, BCC: _bcc, ...headers } = delivery.headers;
+        const headers = withoutCopyHeaders(delivery.headers);
         return {
           message: { exchange: "", routingKey: queue, body, headers, properties, delay, mandatory: false },
           trail: { exchange, routingKey, deliveries, abandoned },

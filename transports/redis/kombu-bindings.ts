@@ -16,7 +16,7 @@ export function readMember(source: string, member: string): { binding: BindingSp
 }
 
 /** A Python sender routes by this expression alone. Unlike the one kombu would write, it follows AMQP's rules. */
-export function topicRegex(pattern: string): string {
+function topicRegex(pattern: string): string {
   const words = topicWords(pattern).filter((word, i, all) => word !== "#" || all[i - 1] !== "#");
   if (words.join() === "#") return "^.*$";
   const parts = words.map((word, i) => {

@@ -20,7 +20,7 @@ export function isFifo(queue: string): boolean {
 }
 
 /** kombu's mapping. A name that SQS would still refuse, for its length or its letters, is cut and gets a digest. */
-export function sqsName(name: string): string {
+function sqsName(name: string): string {
   const suffix = isFifo(name) ? ".fifo" : "";
   const stem = name
     .slice(0, name.length - suffix.length)

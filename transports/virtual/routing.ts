@@ -68,7 +68,7 @@ export function topicWords(key: string): string[] {
 }
 
 /** `*` stands for one word and `#` for any number. Only the latest `#` is ever retried, so no pattern is slow. */
-export function topicMatches(pattern: string, key: string): boolean {
+function topicMatches(pattern: string, key: string): boolean {
   const wanted = topicWords(pattern);
   const words = topicWords(key);
   let [at, word, hash, resume] = [0, 0, -1, 0];
