@@ -64,7 +64,8 @@ describeWith(["rabbitmq-server", "openssl"], "RabbitMQ", () => {
 
   test("more consumers and exchanges than there are channels share two connections", async () => {
     await using proxy = await FaultProxy.before(server());
-    await using connection = new Connection(proxy.url);
+    const statuses = [];
+    await using connection = new Connection(proxy.url, { onStatus: ({ type }) => statuses.push(type) });
     const exchanges = range(100).map(() => new Exchange(unique("x"), { durable: false }));
     const seen = new Set();
     await Promise.all(
@@ -72,7 +73,7 @@ describeWith(["rabbitmq-server", "openssl"], "RabbitMQ", () => {
     );
     await Promise.all(exchanges.map((exchange, n) => connection.producer({ exchange }).publish(n)));
     await until(() => seen.size, 100);
-    expect(proxy.connections).toBe(2);
+    expect([proxy.connections, statuses]).toEqual([2, ["connected"]]);
   });
 
   test("a quorum queue counts deliveries, and its consumer hears of being cancelled", async () => {

@@ -43,3 +43,9 @@ export async function dial(context: SessionContext, role: string): Promise<Chann
     throw translate(url, error);
   }
 }
+
+/** How many channels publishing, or consuming, may keep open: half of what the broker allows, to leave room for the rest. */
+export function channelBudget({ connection }: ChannelModel): number {
+  const { channelMax } = connection as { channelMax?: number };
+  return Math.ceil(Math.min(channelMax || Infinity, 1024) / 2);
+}

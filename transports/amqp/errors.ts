@@ -29,6 +29,9 @@ export function translate(url: BrokerUrl, cause: unknown): MekabuError {
       cause,
     });
   }
+  if (text.startsWith("No channels left")) {
+    return new MekabuError("BROKER_BUSY", `All channels that ${url.display} allows are in use.`, { cause });
+  }
   if (cause instanceof TypeError || cause instanceof RangeError) {
     return new MekabuError("ENCODE_FAILED", `AMQP cannot carry this: ${text}`, { cause });
   }

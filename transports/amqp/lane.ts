@@ -1,10 +1,17 @@
-import type { ChannelModel, ConfirmChannel, Message } from "amqplib";
+import type { ConfirmChannel, Message } from "amqplib";
 import { Deque } from "../../base/deque.ts";
 import { MekabuError, quote } from "../../base/errors.ts";
 import type { Outcome } from "../contract.ts";
 import { fingerprint } from "../entities.ts";
 import { unroutable } from "../failures.ts";
 import { decodeTable, type Frame, readMessage } from "./wire.ts";
+
+export interface LaneOwner {
+  open(): Promise<ConfirmChannel>;
+  translate(error: unknown): MekabuError;
+  /** All that it was given has been answered. */
+  idle(): void;
+}
 
 interface Job {
   readonly frame: Frame;
@@ -18,8 +25,7 @@ interface Job {
  * right is everyone's failure, and a message that may be refused for its own sake travels alone.
  */
 export class Lane {
-  readonly #connection: ChannelModel;
-  readonly #translate: (error: unknown) => MekabuError;
+  readonly #owner: LaneOwner;
   readonly #waiting = new Deque<Job>();
   readonly #inFlight = new Set<Job>();
   #channel: ConfirmChannel | undefined;
@@ -29,9 +35,8 @@ export class Lane {
   /** The broker does not announce its size limit. Bodies up to this size are known to pass. */
   #provenSize = 4096;
 
-  constructor(connection: ChannelModel, translate: (error: unknown) => MekabuError) {
-    this.#connection = connection;
-    this.#translate = translate;
+  constructor(owner: LaneOwner) {
+    this.#owner = owner;
   }
 
   get idle(): boolean {
@@ -43,8 +48,8 @@ export class Lane {
     this.#pump();
   }
 
-  close(): void {
-    this.#channel?.close().catch(() => {});
+  async close(): Promise<void> {
+    await this.#channel?.close().catch(() => {});
   }
 
   #pump(): void {
@@ -56,6 +61,7 @@ export class Lane {
       this.#waiting.shift();
       this.#publish(this.#channel, job, risky);
     }
+    if (this.idle) this.#owner.idle();
   }
 
   #publish(channel: ConfirmChannel, job: Job, risky: boolean): void {
@@ -72,12 +78,12 @@ export class Lane {
       this.#inFlight.add(job);
       this.#halted = risky;
     } catch (error) {
-      job.done(this.#translate(error));
+      job.done(this.#owner.translate(error));
     }
   }
 
   #failure(error: Error, { exchange, routingKey }: Frame): MekabuError {
-    if (error.message !== "message nacked") return this.#translate(this.#closedBy ?? error);
+    if (error.message !== "message nacked") return this.#owner.translate(this.#closedBy ?? error);
     const target = exchange === "" ? `queue ${quote(routingKey)}` : `a queue of exchange ${quote(exchange)}`;
     return new MekabuError("MESSAGE_REJECTED", `The broker rejected the message: ${target} is full or has failed.`);
   }
@@ -85,7 +91,7 @@ export class Lane {
   async #open(): Promise<void> {
     this.#halted = true;
     try {
-      const channel = await this.#connection.createConfirmChannel();
+      const channel = await this.#owner.open();
       channel.on("return", (message) => this.#markReturned(message));
       channel.on("error", (error) => {
         this.#closedBy = error;
@@ -97,7 +103,7 @@ export class Lane {
       this.#closedBy = undefined;
       this.#channel = channel;
     } catch (error) {
-      for (const job of this.#waiting.take()) job.done(this.#translate(error));
+      for (const job of this.#waiting.take()) job.done(this.#owner.translate(error));
     }
     this.#halted = false;
     this.#pump();

@@ -1,14 +1,10 @@
-import type { ChannelModel } from "amqplib";
 import { hasCode, MekabuError } from "../../base/errors.ts";
 import type { Delivery, Outcome, Outgoing } from "../contract.ts";
 import { withoutCopyHeaders } from "../entities.ts";
 import { unroutable } from "../failures.ts";
 import type { Delays } from "./delays.ts";
-import { Lane } from "./lane.ts";
+import type { Lanes } from "./lanes.ts";
 import { type Frame, publishOptions, type Trail } from "./wire.ts";
-
-/** Idle lanes beyond this many are closed: a connection has a limited number of channels. */
-const LANES_KEPT = 64;
 
 export interface Resend {
   readonly delivery: Delivery;
@@ -24,15 +20,12 @@ interface Parceled {
 }
 
 export class Publisher {
-  readonly #connection: ChannelModel;
+  readonly #lanes: Lanes;
   readonly #delays: Delays;
-  readonly #translate: (error: unknown) => MekabuError;
-  readonly #lanes = new Map<string, Lane>();
 
-  constructor(connection: ChannelModel, delays: Delays, translate: (error: unknown) => MekabuError) {
-    this.#connection = connection;
+  constructor(lanes: Lanes, delays: Delays) {
+    this.#lanes = lanes;
     this.#delays = delays;
-    this.#translate = translate;
   }
 
   publish(messages: readonly Outgoing[]): Promise<Outcome[]> {
@@ -64,7 +57,7 @@ export class Publisher {
           outcomes[place] = outcome;
           if (--unanswered === 0) resolve(outcomes);
         };
-        const send = (frame: Frame): void => this.#lane(frame.exchange).send(frame, done);
+        const send = (frame: Frame): void => this.#lanes.send(frame, done);
         if (item.message.delay === 0) send(toFrame(item));
         else this.#delay(item, routes).then((frame) => (frame ? send(frame) : done(undefined)), done);
       });
@@ -93,20 +86,6 @@ export class Publisher {
     const expiresAt = properties.expiration === undefined ? undefined : Date.now() + delay + properties.expiration;
     const frame = toFrame({ message, trail: { exchange, routingKey, ...trail, delayed: true, expiresAt } });
     return this.#delays.wrap(frame, delay);
-  }
-
-  #lane(exchange: string): Lane {
-    let lane = this.#lanes.get(exchange);
-    if (lane) return lane;
-    for (const [name, other] of this.#lanes) {
-      if (this.#lanes.size < LANES_KEPT) break;
-      if (!other.idle) continue;
-      other.close();
-      this.#lanes.delete(name);
-    }
-    lane = new Lane(this.#connection, this.#translate);
-    this.#lanes.set(exchange, lane);
-    return lane;
   }
 }
 

@@ -2,6 +2,7 @@ import type { ChannelModel, Message } from "amqplib";
 import { Bell } from "../../base/bell.ts";
 import { MekabuError, quote } from "../../base/errors.ts";
 import type { Delivery, SubscribeRequest, Subscription } from "../contract.ts";
+import { channelBudget } from "./dial.ts";
 import { Inlet } from "./inlet.ts";
 import type { Settler } from "./settler.ts";
 import { encodeTable, readMessage } from "./wire.ts";
@@ -24,8 +25,7 @@ export class Receiver {
     this.#connection = connection;
     this.#settler = settler;
     this.#translate = translate;
-    const { channelMax } = connection.connection as { channelMax?: number };
-    this.#channelBudget = Math.floor(Math.min(channelMax || Infinity, 1024) / 2);
+    this.#channelBudget = channelBudget(connection);
   }
 
   /** Each queue has its own channel, since a `get` on a missing queue would return all that the channel holds. */

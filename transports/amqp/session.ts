@@ -17,6 +17,7 @@ import { Admin } from "./admin.ts";
 import { Delays } from "./delays.ts";
 import { dial } from "./dial.ts";
 import { translate } from "./errors.ts";
+import { Lanes } from "./lanes.ts";
 import { AMQP_OPTIONS } from "./options.ts";
 import { Publisher } from "./publisher.ts";
 import { Receiver } from "./receiver.ts";
@@ -49,7 +50,7 @@ export class AmqpSession implements Session {
     });
     this.#translate = (error) => translate(url, closedBy ?? error);
     this.#admin = new Admin(inbound, this.#translate);
-    this.#publisher = new Publisher(outbound, new Delays(this.#admin), (error) => translate(url, error));
+    this.#publisher = new Publisher(new Lanes(outbound, (error) => translate(url, error)), new Delays(this.#admin));
     this.#settler = new Settler(this.#publisher);
     this.#receiver = new Receiver(inbound, this.#settler, this.#translate);
     outbound.on("blocked", (reason) => {
