@@ -28,7 +28,9 @@ onBrokers(["sqs"], [], (broker) => {
       const output = JSON.parse((await answer.text()) || "{}");
       if (spoilt.length > 0)
         output.Failed = spoilt.map(({ Id }) => ({ Id, Code: "InternalError", SenderFault: false }));
-      response.writeHead(answer.status, { "content-type": "application/x-amz-json-1.0" }).end(JSON.stringify(output));
+      response
+        .writeHead(spoilt.length > 0 ? 200 : answer.status, { "content-type": "application/x-amz-json-1.0" })
+        .end(JSON.stringify(output));
     });
     const port = await freePort();
     await once(relay.listen(port, "127.0.0.1"), "listening");
@@ -38,13 +40,13 @@ onBrokers(["sqs"], [], (broker) => {
     return { connection, calls, of: (action) => calls.filter((call) => call.action === action) };
   }
 
-  test("under load a message costs at most 0.35 calls from publish to ack", async () => {
+  test.each([undefined, 100])("under load a message costs at most 0.35 calls, with prefetch %s", async (prefetch) => {
     const { connection, calls } = await observed();
     const queue = connection.queue(unique("q"));
     await queue.declare();
     await connection.producer({ routingKey: queue.name }).publishMany(range(2000));
     const seen = new Set();
-    const consumer = await connection.consume(queue.name, (n) => seen.add(n), { prefetch: 100 });
+    const consumer = await connection.consume(queue.name, (n) => seen.add(n), { prefetch });
     await until(() => seen.size, 2000);
     await consumer.drain();
     expect(await queue.stats()).toEqual({ ready: 0, held: 0, delayed: 0 });
@@ -121,6 +123,21 @@ onBrokers(["sqs"], [], (broker) => {
     await until(() => groups, { g0: [0, 2, 4, 6, 8, 10], g1: [1, 3, 5, 7, 9, 11] });
   });
 
+  test("a FIFO entry that fails is not overtaken by the rest of its group", async () => {
+    let tries = 0;
+    const spoil = (_, { MessageDeduplicationId }) => MessageDeduplicationId === "d1" && tries++ === 0;
+    const { connection } = await observed({}, {}, spoil);
+    const queue = connection.queue(`${unique("q")}.fifo`);
+    const other = (n) => queue.publish("other", { groupId: `other${n}` });
+    await Promise.all(
+      range(4).flatMap((n) => [queue.publish(n, { groupId: "g", deduplicationId: `d${n}` }), other(n)]),
+    );
+    const seen = [];
+    await connection.consume(queue.name, (payload) => payload === "other" || seen.push(payload));
+    await until(() => seen.length, 4);
+    expect([tries, seen]).toEqual([2, range(4)]);
+  });
+
   test("a task's retry on a FIFO queue is not dropped as a duplicate", async () => {
     const { url, transportOptions } = broker();
     await using app = new App({
@@ -142,6 +159,7 @@ onBrokers(["sqs"], [], (broker) => {
     for (const name of ["a.b", "c:d", `${"n".repeat(99)}1`, `${"n".repeat(99)}2`])
       await connection.queue(name).publish(name);
     const created = of("CreateQueue");
+    expect(created[0].Attributes.VisibilityTimeout).toBe("1800");
     expect(created.slice(0, 2).map(({ QueueName }) => QueueName)).toEqual([`${prefix}a-b`, `${prefix}c_d`]);
     expect(
       created.filter(({ QueueName, Attributes }) => QueueName.length <= 80 && Attributes.MessageRetentionPeriod),
@@ -160,6 +178,7 @@ onBrokers(["sqs"], [], (broker) => {
     await until(() => seen, new Set(['{"body":"not ours"}', "ours"]));
     await consumer.drain();
     await expect(connection.queue("other").publish(1)).rejects.toThrow(/predefinedQueues/);
+    await expect(connection.exchange(new Exchange("x")).declare()).rejects.toThrow(/no exchanges with/);
     const used = ["GetQueueAttributes", "ReceiveMessage", "SendMessageBatch", "DeleteMessageBatch"];
     expect(new Set(calls.map(({ action }) => action))).toEqual(new Set(used));
   });

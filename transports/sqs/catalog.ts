@@ -1,7 +1,7 @@
 import { quote } from "../../base/errors.ts";
 import { type BindingSpec, type ExchangeSpec, fingerprint } from "../entities.ts";
 import type { Catalog, ExchangeState } from "../virtual/store.ts";
-import { type Directory, digest, orMissing, type Tags } from "./directory.ts";
+import { type Directory, digest, EXCHANGE_PREFIX, orMissing, type Tags } from "./directory.ts";
 
 const SPEC = "mekabu:1:exchange:";
 const BINDING = "mekabu:1:binding:";
@@ -9,7 +9,7 @@ const SOURCE = "mekabu:1:source:";
 
 /** Each exchange is an empty queue, whose tags hold its declaration and its bindings. */
 const homeOf = (exchange: string): string =>
-  `mekabu-1-exchange-${exchange.replace(/\W/g, "_").slice(0, 30)}-${digest(exchange)}`;
+  `${EXCHANGE_PREFIX}${exchange.replace(/\W/g, "_").slice(0, 30)}-${digest(exchange)}`;
 
 /** Exchanges and bindings in queue tags. What another process changes is seen once the cache has run out. */
 export class SqsCatalog implements Catalog {

@@ -9,6 +9,9 @@ const NAME_TAG = "mekabu:1:name";
 /** A server that replies to requests meets a new queue with each client. */
 export const QUEUES_REMEMBERED = 10_000;
 
+/** Begins the name of the queue that stands for an exchange. */
+export const EXCHANGE_PREFIX = "mekabu-1-exchange-";
+
 export type Tags = Readonly<Record<string, string>>;
 
 export function digest(text: string): string {
@@ -62,7 +65,8 @@ export class Directory {
   async create(queue: string): Promise<void> {
     this.#urls.delete(queue);
     if (await orMissing(this.on(queue, async () => true))) return;
-    const Attributes = { ...this.#attributes, ...(isFifo(queue) && { FifoQueue: "true" }) };
+    // kombu's default. Its consumers rely on the queue's timeout, whereas ours pass their lease with each receive.
+    const Attributes = { VisibilityTimeout: "1800", ...this.#attributes, ...(isFifo(queue) && { FifoQueue: "true" }) };
     const request = { QueueName: sqsName(this.#prefix + queue), Attributes };
     const tags = { [NAME_TAG]: digest(this.#prefix + queue) };
     await this.#api
@@ -126,6 +130,9 @@ export class Directory {
     if (this.#predefined) {
       const url = this.#predefined.get(queue) ?? this.#predefined.get(QueueName);
       if (url) return url;
+      if (queue.startsWith(EXCHANGE_PREFIX)) {
+        throw new MekabuError("UNSUPPORTED", "The sqs transport has no exchanges with `predefinedQueues`.");
+      }
       throw new MekabuError("INVALID_OPTION", `The queue ${quote(queue)} is not in transportOptions.predefinedQueues.`);
     }
     const { QueueUrl = "" } = await this.#api.call(queue, (sqs, options) => sqs.getQueueUrl({ QueueName }, options));

@@ -46,6 +46,7 @@ export class SqsQueue {
   readonly #name: string;
   readonly #fifo: boolean;
   readonly #parts: QueueParts;
+  readonly #lastSends = new Map<string | undefined, Promise<void>>();
   readonly #groups = new GroupLocks();
   readonly #sends: Batches<Sending>;
   readonly #deletes: Batches<{ ReceiptHandle: string | undefined }>;
@@ -56,7 +57,7 @@ export class SqsQueue {
     this.#fifo = isFifo(name);
     this.#parts = parts;
     this.receiveSize = this.#fifo ? 1 : BATCH_SIZE;
-    this.#sends = new Batches(this.#fifo ? 1 : 32, (Entries) =>
+    this.#sends = new Batches(32, (Entries) =>
       this.call((sqs, QueueUrl, options) => sqs.sendMessageBatch({ QueueUrl, Entries }, options)),
     );
     this.#deletes = new Batches(32, (Entries) =>
@@ -82,7 +83,19 @@ export class SqsQueue {
         `The message to SQS queue ${quote(this.#name)} was not sent: ${text}.`,
       );
     }
-    await this.#send({ MessageBody, ...this.#grouping(message) }, message.delay);
+    const entry = { MessageBody, ...this.#grouping(message) };
+    await (this.#fifo ? this.#sendInTurn(entry) : this.#send(entry, message.delay));
+  }
+
+  /** An entry that fails is tried again, so a group sends one at a time, or its successors would overtake it. */
+  async #sendInTurn(entry: Sending): Promise<void> {
+    const group = entry.MessageGroupId;
+    const send = (): Promise<void> => this.#send(entry, 0);
+    // One that the connection will send again takes those behind it along.
+    const afterFailure = (error: MekabuError): Promise<void> => (error.retryable ? Promise.reject(error) : send());
+    const sent = this.#lastSends.get(group)?.then(send, afterFailure) ?? send();
+    this.#lastSends.set(group, sent);
+    await sent.finally(() => this.#lastSends.get(group) === sent && this.#lastSends.delete(group));
   }
 
   async receive(max: number, waitSeconds: number, stopped?: AbortSignal): Promise<Delivery[]> {

@@ -3,6 +3,7 @@ import { checkKeys, invalid } from "../../base/options.ts";
 import type { Delivery, Outcome, SessionContext, Settlement } from "../contract.ts";
 import type { Feed, Push, QueueRecord, QueueState, Store } from "../virtual/store.ts";
 import { SqsApi } from "./api.ts";
+import { BATCH_SIZE } from "./batches.ts";
 import { SqsCatalog } from "./catalog.ts";
 import { Directory, orMissing, QUEUES_REMEMBERED } from "./directory.ts";
 import { longPolls } from "./feed.ts";
@@ -17,6 +18,7 @@ const COUNTS = [
 
 export class SqsStore implements Store {
   readonly catalog: SqsCatalog;
+  readonly batchSize = BATCH_SIZE;
   readonly #parts: QueueParts;
   readonly #waitSeconds: number;
   readonly #queues = new Map<string, SqsQueue>();

@@ -3,6 +3,9 @@ import type { MekabuError } from "../../base/errors.ts";
 import type { Delivery, SubscribeRequest } from "../contract.ts";
 import type { Store } from "./store.ts";
 
+/** How long a consumer that still holds messages waits for room for a whole batch. */
+const ROOM_MILLIS = 50;
+
 /** Turns a store's feed into a subscription: it asks for as many messages as prefetch leaves room for. */
 export class Puller {
   readonly #stop = new AbortController();
@@ -39,6 +42,11 @@ export class Puller {
     const feed = store.feed(request.queue, signal);
     for (let last = false; !last; ) {
       while (this.#unsettled >= request.prefetch && !signal.aborted) await this.#room.next();
+      const batch = Math.min(store.batchSize ?? 1, request.prefetch);
+      for (const end = Date.now() + ROOM_MILLIS; request.prefetch - this.#unsettled < batch; ) {
+        if (signal.aborted || Date.now() >= end) break;
+        await this.#room.next(end - Date.now());
+      }
       last = signal.aborted;
       const deliveries = await feed(last ? 0 : request.prefetch - this.#unsettled);
       this.#unsettled += deliveries.length;

@@ -20,6 +20,8 @@ export interface Store {
   settle(queue: string, settlements: readonly Settlement[]): Promise<Outcome[]>;
   ping(): Promise<void>;
 
+  /** Where each call costs money: a busy consumer waits a moment until it has room for this many messages. */
+  readonly batchSize?: number;
   /** For the capability `exchanges`. */
   readonly catalog?: Catalog;
   /** For the capability `temporaryQueues`. */
