@@ -11,7 +11,7 @@ export const clone: Format = {
   contentTypes: ["application/x-v8-serialized"],
   encode(value, writing) {
     if (writing.portable) throw new Error("Python cannot read the clone format. Use json or msgpack");
-    return v8().serialize(new Packer(writing, true).pack(value));
+    return v8().serialize(new Packer(writing, "clone").pack(value));
   },
-  decode: (body, reading) => revive(unshare(v8().deserialize(body), body.length, reading.limits), reading),
+  decode: (body, { limits, types }) => revive(unshare(v8().deserialize(body), body.length, limits), types),
 };

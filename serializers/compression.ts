@@ -2,6 +2,7 @@ import { promisify } from "node:util";
 import zlib from "node:zlib";
 import { MekabuError, messageOf, quote } from "../base/errors.ts";
 import { checkKeys, hint, invalid } from "../base/options.ts";
+import { lazily } from "./format.ts";
 import { overLimit, type SerializerLimits } from "./limits.ts";
 
 export interface Compression {
@@ -16,7 +17,7 @@ export interface Compression {
 /** Work on more than this leaves the event loop. For less, the hand-over costs more than the work. */
 const INLINE_BYTES = 64 * 1024;
 
-type Codec = "deflate" | "inflate" | "brotliCompress" | "brotliDecompress" | "zstdCompress" | "zstdDecompress";
+type Codec = "deflate" | "unzip" | "brotliCompress" | "brotliDecompress" | "zstdCompress" | "zstdDecompress";
 
 function fromZlib(
   name: string,
@@ -50,6 +51,8 @@ function isTooLarge(error: unknown): boolean {
   return (error as NodeJS.ErrnoException | undefined)?.code === "ERR_BUFFER_TOO_LARGE";
 }
 
+const xz = lazily((require) => require("xz-decompress") as typeof import("xz-decompress"));
+
 const lzma: Compression = {
   name: "lzma",
   contentType: "application/x-lzma",
@@ -57,7 +60,7 @@ const lzma: Compression = {
     throw new MekabuError("UNSUPPORTED", "Mekabu reads lzma but cannot write it. Use gzip, brotli or zstd.");
   },
   async decompress(body, maxBytes) {
-    const { XzReadableStream } = (await import("xz-decompress")).default;
+    const { XzReadableStream } = xz();
     const chunks: Uint8Array[] = [];
     let size = 0;
     for await (const chunk of new XzReadableStream(new Blob([body]).stream()) as AsyncIterable<Uint8Array>) {
@@ -70,8 +73,8 @@ const lzma: Compression = {
 };
 
 const BUILT_IN: readonly Compression[] = [
-  // What kombu calls gzip is a zlib stream.
-  fromZlib("gzip", "application/x-gzip", "deflate", "inflate", () => ({})),
+  // What kombu calls gzip is a zlib stream. Real gzip is read too.
+  fromZlib("gzip", "application/x-gzip", "deflate", "unzip", () => ({})),
   fromZlib("brotli", "application/x-brotli", "brotliCompress", "brotliDecompress", () => ({
     params: { [zlib.constants.BROTLI_PARAM_QUALITY]: 5 },
   })),

@@ -14,10 +14,10 @@ export const msgpack: Format = {
   name: "msgpack",
   contentTypes: ["application/x-msgpack", "application/msgpack", "application/vnd.msgpack"],
   // msgpackr writes into a buffer that it uses again.
-  encode: (value, writing) => Buffer.from(codec().pack(prepare(new Packer(writing, true).pack(value)))),
-  decode(body, reading) {
-    screen(body, reading.limits);
-    return revive(unshare(codec().unpack(body), body.length, reading.limits), reading);
+  encode: (value, writing) => Buffer.from(codec().pack(prepare(new Packer(writing, "msgpack").pack(value)))),
+  decode(body, { limits, types }) {
+    screen(body, limits);
+    return revive(unshare(codec().unpack(body), body.length, limits), types);
   },
 };
 

@@ -1,12 +1,15 @@
 import { isUtf8 } from "node:buffer";
+import { isDate, isNativeError, isTypedArray, isUint8Array } from "node:util/types";
 import { MekabuError, messageOf } from "../base/errors.ts";
 import type { Writing } from "./format.ts";
 import { MAX_DIGITS } from "./limits.ts";
 import { CalendarDate, Decimal, formatTimestamp, TimeOfDay, Uuid } from "./python.ts";
-import { isTag, OWN } from "./types.ts";
+import { isTag, kindOf, OWN, TYPED_ARRAYS } from "./types.ts";
 import { formatPath } from "./validate.ts";
 
 type Fields = Record<string, unknown>;
+
+type Target = "json" | "msgpack" | "yaml" | "clone";
 
 /** Gathers the path on its way up, so that the walk down pays nothing for it. */
 class Refusal extends Error {
@@ -27,13 +30,19 @@ export class Packer {
   inexact = false;
   readonly #writing: Writing;
   readonly #maxDepth: number;
-  readonly #binary: boolean;
+  readonly #target: Target;
+  /** The errors that the walk is inside. */
+  #errors: Set<Error> | undefined;
 
-  /** A `binary` format has bytes and timestamps of its own, and kombu reads no tags in it. */
-  constructor(writing: Writing, binary: boolean) {
+  constructor(writing: Writing, target: Target) {
     this.#writing = writing;
     this.#maxDepth = writing.limits.maxDepth;
-    this.#binary = binary;
+    this.#target = target;
+  }
+
+  /** The format has bytes, timestamps and NaN of its own, and kombu reads no tags in it. */
+  get #native(): boolean {
+    return this.#target !== "json";
   }
 
   pack(value: unknown): unknown {
@@ -67,6 +76,7 @@ export class Packer {
     try {
       for (; index < list.length; index++) {
         const item = list[index];
+        if (typeof item === "number" && isOrdinary(item)) continue;
         const packed = this.#value(item, depth + 1);
         if (packed === item) continue;
         copy ??= [...list];
@@ -99,12 +109,14 @@ export class Packer {
     } catch (error) {
       throw passing(error, fields, current);
     }
-    return lookalike ? this.#lookalike(fields, depth) : (copy ?? fields);
+    // Dropping an undefined field can leave just the two keys.
+    return lookalike || (copy && isTag(copy)) ? this.#lookalike(fields, depth) : (copy ?? fields);
   }
 
   #number(value: number, depth: number): unknown {
-    // A large float is plain data, and stays so in JSON.
-    if (this.#writing.portable || (!this.#binary && Number.isFinite(value))) {
+    // msgpackr writes -0 as 0.
+    const lost = this.#native ? value === 0 && this.#target === "msgpack" : !Number.isFinite(value);
+    if (this.#writing.portable || !lost) {
       this.inexact = true;
       return value;
     }
@@ -116,8 +128,12 @@ export class Packer {
     if (value === undefined) return portable ? null : this.#own("undefined", null, depth);
     if (typeof value !== "bigint") throw new Refusal(`is a ${typeof value}`);
     if (value >= LARGEST_INTEGER || value <= -LARGEST_INTEGER) throw new Refusal(`has more than ${MAX_DIGITS} digits`);
-    this.inexact ||= portable;
-    return portable ? value : this.#own("bigint", String(value), depth);
+    if (!portable) return this.#own("bigint", String(value), depth);
+    if (this.#target === "msgpack" && (value < -(2n ** 63n) || value >= 2n ** 64n)) {
+      throw new Refusal("does not fit the 64 bits of a MessagePack integer");
+    }
+    this.inexact = true;
+    return value;
   }
 
   #instance(value: object, depth: number): unknown {
@@ -127,51 +143,63 @@ export class Packer {
       return portable
         ? this.#inner(type.pack(value), depth + 1, value)
         : this.#tag(type.name, type.pack(value), depth, value);
-    if (value instanceof Date) return this.#date(value, depth);
-    if (value instanceof Uint8Array) return this.#bytes(value, depth);
-    if (value instanceof Error) return this.#error(value, depth);
+    if (isDate(value)) return this.#date(value, depth);
+    if (isUint8Array(value)) return this.#bytes(value, depth);
+    if (value instanceof Error || isNativeError(value)) return this.#error(value, depth);
     if (value instanceof URL) return portable ? value.href : this.#own("URL", value.href, depth);
     if (value instanceof Decimal) return this.#python("decimal", value);
-    if (value instanceof CalendarDate) return this.#python("date", value);
+    if (value instanceof CalendarDate) return portable && this.#target === "yaml" ? value : this.#python("date", value);
     if (value instanceof TimeOfDay) return this.#python("time", value);
     if (value instanceof Uuid) return this.#python("uuid", value, { hex: value.text.replaceAll("-", "") }, depth);
-    const prototype: unknown = Object.getPrototypeOf(value);
-    if (prototype === Map.prototype) return this.#map(value as Map<unknown, unknown>, depth);
-    if (prototype === Set.prototype) {
+    return this.#builtIn(value, depth);
+  }
+
+  /** Instances of exactly these classes, from any realm. A subclass would lose what it adds. */
+  #builtIn(value: object, depth: number): unknown {
+    const { portable } = this.#writing;
+    const name = value.constructor?.name;
+    const kind = name === kindOf(value) ? name : undefined;
+    // Object.create(defaults) names Object as its constructor too, and would lose what it inherits.
+    if (kind === "Object" && !Object.getPrototypeOf(Object.getPrototypeOf(value)))
+      return this.#fields({ ...value }, depth);
+    if (kind === "Array") return this.#list([...(value as unknown[])], depth);
+    if (kind === "Map") return this.#map(value as Map<unknown, unknown>, depth);
+    if (kind === "Set") {
       const items = [...(value as Set<unknown>)];
-      return portable ? this.#inner(items, depth, value) : this.#own("Set", items, depth, value);
+      return portable ? this.#inner(items, depth, value) : this.#own(kind, items, depth, value);
     }
-    if (prototype === ArrayBuffer.prototype) {
+    if (kind === "ArrayBuffer") {
       const bytes = Buffer.from(value as ArrayBuffer);
-      return portable ? this.#bytes(bytes, depth) : this.#own("ArrayBuffer", bytes, depth);
+      return portable ? this.#bytes(bytes, depth) : this.#own(kind, bytes, depth);
     }
-    // Plain data made in another realm, as under some test runners.
-    if (Array.isArray(prototype)) return this.#list([...(value as unknown[])], depth);
-    if (Object.getPrototypeOf(prototype) === null && value.constructor?.name === "Object")
-      return this.#value({ ...value }, depth);
-    throw new Refusal(
-      `is an instance of ${value.constructor?.name || "a class"}, which is not registered: see registerType`,
-    );
+    if (kind === "RegExp") {
+      if (portable) throw new Refusal("is a RegExp, which kombu cannot read");
+      return this.#own(kind, [(value as RegExp).source, (value as RegExp).flags], depth);
+    }
+    if (isTypedArray(value) && TYPED_ARRAYS.some((type) => type.name === kind)) {
+      return portable ? this.#list([...value], depth) : this.#own(name, bytesOf(value), depth);
+    }
+    throw new Refusal(`is an instance of ${name || "a class"}, which is not registered: see registerType`);
   }
 
   #date(date: Date, depth: number): unknown {
     const text = formatTimestamp(date);
     const { portable } = this.#writing;
-    if (text !== undefined) return portable && this.#binary ? date : { __type__: "datetime", __value__: text };
+    if (text !== undefined) return portable && this.#native ? date : { __type__: "datetime", __value__: text };
     if (portable) throw new Refusal("is a date outside Python's years, 1 to 9999");
     return this.#own("Date", String(date.getTime()), depth);
   }
 
   #bytes(view: Uint8Array, depth: number): unknown {
-    const bytes = Buffer.from(view.buffer, view.byteOffset, view.byteLength);
+    const bytes = bytesOf(view);
     if (!Buffer.isBuffer(view) && !this.#writing.portable) return this.#own("Uint8Array", bytes, depth);
-    if (this.#binary) return bytes;
+    if (this.#native) return bytes;
     const text = isUtf8(bytes);
     return { __type__: text ? "bytes" : "base64", __value__: bytes.toString(text ? "utf8" : "base64") };
   }
 
   #python(name: string, { text }: { readonly text: string }, content: unknown = text, depth = 0): unknown {
-    return this.#writing.portable && this.#binary ? text : this.#tag(name, content, depth);
+    return this.#writing.portable && this.#native ? text : this.#tag(name, content, depth);
   }
 
   #map(map: ReadonlyMap<unknown, unknown>, depth: number): unknown {
@@ -185,15 +213,34 @@ export class Packer {
   #error(error: Error, depth: number): unknown {
     const summary = { name: String(error.name), message: String(error.message) };
     if (this.#writing.portable) return summary;
-    const parts: Fields = {
-      ...summary,
-      stack: error.stack,
-      classes: this.#writing.types.errorNames(error),
-      fields: { ...error },
-    };
-    if (Object.hasOwn(error, "cause")) parts.cause = error.cause;
-    if (error instanceof AggregateError) parts.errors = error.errors;
-    return this.#own("Error", parts, depth, error);
+    this.#errors ??= new Set();
+    if (this.#errors.has(error)) throw new Refusal("is part of a cycle");
+    this.#errors.add(error);
+    try {
+      const fields = Object.keys(error);
+      const hidden = ["cause", "errors"].filter((key) => Object.hasOwn(error, key) && !fields.includes(key));
+      const classes = this.#writing.types.errorNames(error);
+      const tag = this.#own("Error", { ...summary, classes, fields: {} }, depth) as { __value__: Fields };
+      Object.assign(tag.__value__, this.#salvage(error, ["stack", ...hidden], depth + 1), {
+        fields: this.#salvage(error, fields, depth + 2),
+      });
+      return tag;
+    } finally {
+      this.#errors.delete(error);
+    }
+  }
+
+  /** Leaves out each field that cannot travel, such as a socket, so that it does not hide the failure itself. */
+  #salvage(error: Error, keys: readonly string[], depth: number): Fields {
+    const entries = keys.flatMap((key) => {
+      try {
+        return [[key, this.#value(Reflect.get(error, key), depth + 1)]];
+      } catch {
+        return [];
+      }
+    });
+    const fields: Fields = Object.fromEntries(entries);
+    return isTag(fields) ? { __type__: `${OWN}object`, __value__: entries } : fields;
   }
 
   #own(name: string, content: unknown, depth: number, source?: object): unknown {
@@ -235,6 +282,10 @@ export class Packer {
 /** Every format writes it so that it reads back as the same number. */
 export function isOrdinary(value: number): boolean {
   return value === 0 ? 1 / value > 0 : Math.abs(value) <= Number.MAX_SAFE_INTEGER;
+}
+
+function bytesOf(view: NodeJS.TypedArray): Buffer {
+  return Buffer.from(view.buffer, view.byteOffset, view.byteLength);
 }
 
 function passing(error: unknown, container: object, key: PropertyKey): Refusal {

@@ -4,7 +4,7 @@ import { invalid } from "../base/options.ts";
 abstract class PythonValue {
   readonly text: string;
 
-  constructor(text: string, shape: RegExp, example: string) {
+  constructor(text: string, shape: { test(text: string): boolean }, example: string) {
     if (typeof text !== "string" || !shape.test(text))
       throw invalid(new.target.name, text, `text such as "${example}"`);
     this.text = text;
@@ -39,35 +39,49 @@ export class Uuid extends PythonValue {
 /** `datetime.date` */
 export class CalendarDate extends PythonValue {
   constructor(text: string) {
-    super(text, /^\d{4}-\d\d-\d\d$/, "2024-02-29");
+    super(text, { test: isDay }, "2024-02-29");
   }
 }
 
 /** `datetime.time` */
 export class TimeOfDay extends PythonValue {
   constructor(text: string) {
-    super(text, /^\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d(:\d\d)?)?$/, "13:45:00");
+    super(text, /^([01]\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d+)?)?(Z|[+-]\d\d:\d\d(:\d\d)?)?$/, "13:45:00");
   }
 }
 
-const TIMESTAMP = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d(?::\d\d)?)(?:\.(\d+))? ?(Z|[+-]\d\d:?\d\d)?$/;
+/** Date would take 30 February for a day in March. */
+function isDay(text: string): boolean {
+  return /^\d{4}-\d\d-\d\d$/.test(text) && new Date(text).getUTCDate() === Number(text.slice(-2));
+}
+
+/** An offset has seconds when it is a place's local mean time, as in old dates from zoneinfo. */
+const TIMESTAMP = /^(.{10})[T ](\d\d:\d\d(?::\d\d)?)(?:\.(\d+))? ?(?:Z|([+-]\d\d:?\d\d)(?::(\d\d))?)?$/;
 
 /** What a Date cannot hold of a Python datetime: microseconds, its offset, or its having none. */
 const originals = new WeakMap<Date, { readonly time: number; readonly text: string }>();
 
 /** Reads ISO 8601 as Python writes it. With no offset it is UTC, where JavaScript would take local time. */
 export function parseTimestamp(text: string): Date | undefined {
-  const [, day, time, fraction, offset = "Z"] = TIMESTAMP.exec(text) ?? [];
-  const date = new Date(`${day}T${time}${fraction ? `.${fraction.slice(0, 3)}` : ""}${offset}`);
-  if (!day || Number.isNaN(date.getTime())) return undefined;
-  originals.set(date, { time: date.getTime(), text });
+  const [, day = "", time, fraction, offset = "Z", seconds = 0] = TIMESTAMP.exec(text) ?? [];
+  const millis = Date.parse(`${day}T${time}${fraction ? `.${fraction.slice(0, 3)}` : ""}${offset}`);
+  if (!isDay(day) || Number.isNaN(millis)) return undefined;
+  const date = new Date(millis + Number(seconds) * (offset.startsWith("-") ? 1000 : -1000));
+  // YAML allows spaces and a Z, which fromisoformat may not.
+  originals.set(date, {
+    time: date.getTime(),
+    text: `${day}T${text
+      .slice(day.length + 1)
+      .replace(" ", "")
+      .replace("Z", "+00:00")}`,
+  });
   return date;
 }
 
 /** Nothing for a date outside Python's years. One that came from Python unchanged goes back as it came. */
 export function formatTimestamp(date: Date): string | undefined {
   const original = originals.get(date);
-  if (original?.time === date.getTime()) return original.text.replace(/Z$/, "+00:00");
+  if (original?.time === date.getTime()) return original.text;
   const year = date.getUTCFullYear();
   if (!(year >= 1 && year <= 9999)) return undefined;
   return `${date.toISOString().replace(/(\.000)?Z$/, (_, whole) => (whole ? "" : "000"))}+00:00`;

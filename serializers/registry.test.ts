@@ -1,3 +1,4 @@
+import v8 from "node:v8";
 import zlib from "node:zlib";
 import { expect, test } from "vitest";
 import { z } from "zod";
@@ -7,7 +8,7 @@ const registry = new SerializerRegistry();
 const read = (body, contentType = "application/json", contentEncoding = undefined) =>
   registry.decode(
     { body: Buffer.from(body), contentType, contentEncoding },
-    { accept: ["json", "yaml", "msgpack", "text", "raw"] },
+    { accept: ["json", "yaml", "msgpack", "clone", "text", "raw"] },
   );
 const portable = (value) => registry.encode(value, { serializer: "json", portable: true }).body.toString();
 const tag = (type, value) => JSON.stringify({ __type__: type, __value__: value });
@@ -15,6 +16,8 @@ const tag = (type, value) => JSON.stringify({ __type__: type, __value__: value }
 test.each([
   [tag("datetime", "2024-02-29T12:00:00.123456+01:00"), new Date("2024-02-29T11:00:00.123Z")],
   [tag("datetime", "2024-02-29T12:00:00"), new Date("2024-02-29T12:00:00Z")],
+  [tag("datetime", "1900-01-01T00:00:00+05:21:10"), new Date("1899-12-31T18:38:50Z")],
+  [tag("datetime", "1900-01-01T00:00:00-00:25:21"), new Date("1900-01-01T00:25:21Z")],
   [tag("date", "2024-02-29"), new CalendarDate("2024-02-29")],
   [tag("time", "12:00:00.000001"), new TimeOfDay("12:00:00.000001")],
   [tag("decimal", "0.10"), new Decimal("0.10")],
@@ -30,11 +33,34 @@ test.each([
   expect(portable(read(text))).toBe(text);
 });
 
+test.each([
+  ["datetime", "2024-02-30T00:00:00"],
+  ["date", "2024-13-01"],
+  ["time", "25:00:00"],
+])("the %s %s is refused, not moved to one that exists", (type, text) => {
+  expect(() => read(tag(type, text))).toThrow(expect.objectContaining({ code: "DECODE_FAILED" }));
+});
+
+test("a datetime that came in YAML goes on in JSON with its microseconds and offset", () => {
+  const date = read("2024-02-29 12:00:00.123456 +01:00", "text/yaml");
+  expect(portable(date)).toBe(tag("datetime", "2024-02-29T12:00:00.123456+01:00"));
+});
+
 test("portable output has none of our tags, and refuses what kombu would misread", () => {
   const value = [new Set([1]), new Map([["k", undefined]]), undefined, new URL("https://example.com"), new Date(0)];
   expect(portable(value)).toBe(`[[1],{},null,"https://example.com/",${tag("datetime", "1970-01-01T00:00:00+00:00")}]`);
   expect(() => portable({ m: new Map([[1, 2]]) })).toThrow(/payload\.m.*keys that are not strings/);
   expect(() => portable({ __type__: "x", __value__: 1 })).toThrow(/take it for a tag/);
+  expect(() => portable({ __type__: "x", __value__: 1, dropped: undefined })).toThrow(/take it for a tag/);
+  expect(portable(new Float32Array([0.5]))).toBe("[0.5]");
+  expect(() => portable([/a/])).toThrow(/payload\[0\].*RegExp/);
+  expect(() => registry.encode({ n: 2n ** 64n }, { serializer: "msgpack", portable: true })).toThrow(
+    /payload\.n.*64 bits/,
+  );
+});
+
+test.each(["json", "msgpack", "yaml"])("a large float is plain data in %s", (serializer) => {
+  expect(registry.encode([1e21], { serializer }).body.includes("__type__")).toBe(false);
 });
 
 test("plain data is plain JSON", () => {
@@ -56,6 +82,7 @@ test.each([
 test("no content type means bytes, and text that is not UTF-8 is not guessed at", () => {
   expect(registry.decode({ body: Buffer.from("x") })).toEqual(Buffer.from("x"));
   expect(() => read(Buffer.from([0xe9]), "text/plain")).toThrow(/not UTF-8/);
+  expect(() => read([0xff, 0xfe, 0, 0, 0x61, 0, 0, 0], "text/plain", "utf-32")).toThrow(/UTF-32/);
 });
 
 test("a format is accepted once it is sent or named, and pickle never", () => {
@@ -91,6 +118,7 @@ test("only registered types are constructed, by class or by predicate, after the
   expect(() => read(tag("Pattern", "a"))).toThrow(/not registered/);
   expect(() => read([0xd4, 0x65, 0, 0x90], "application/x-msgpack")).toThrow(/extension/);
   expect(() => read("!!js/function 'function(){}'", "application/x-yaml")).toThrow(/tag/);
+  expect(() => read(v8.serialize([/a/]), "application/x-v8-serialized")).toThrow(/untagged RegExp/);
 });
 
 test("YAML's aliases work, until they multiply", () => {
@@ -116,6 +144,10 @@ test.each(["gzip", "brotli", ...(zlib.zstdCompress ? ["zstd"] : [])])(
     });
   },
 );
+
+test("real gzip is read under kombu's header", () => {
+  expect(registry.decompress(zlib.gzipSync("abc"), "application/x-gzip").toString()).toBe("abc");
+});
 
 test("a compression that is missing is named, and can be registered", () => {
   expect(() => registry.decompress(Buffer.from("cba"), "application/x-bz2")).toThrow(/Node has no bzip2/);

@@ -1,22 +1,19 @@
-import type { Reading } from "./format.ts";
-import { overLimit, parseInteger } from "./limits.ts";
+import { parseInteger } from "./limits.ts";
 import { CalendarDate, Decimal, parseTimestamp, TimeOfDay, Uuid } from "./python.ts";
-import { isTag, OWN, type Types } from "./types.ts";
+import { isTag, OWN, TYPED_ARRAYS, type Types } from "./types.ts";
 
 type Fields = Record<string, unknown>;
 
-/** Replaces each tag in a freshly parsed tree with its value, in place, and enforces the depth limit. */
-export function revive(value: unknown, reading: Reading, depth = 1): unknown {
-  if (typeof value !== "object" || value === null || value instanceof Uint8Array || value instanceof Date) return value;
-  if (depth > reading.limits.maxDepth) throw overLimit("maxDepth", reading.limits);
+/** Replaces each tag in a freshly parsed tree with its value, in place. The caller has checked the tree's depth. */
+export function revive(value: unknown, types: Types): unknown {
+  if (typeof value !== "object" || value === null || value instanceof Uint8Array) return value;
   if (Array.isArray(value)) {
-    for (let i = 0; i < value.length; i++)
-      if (typeof value[i] === "object") value[i] = revive(value[i], reading, depth + 1);
+    for (let i = 0; i < value.length; i++) if (typeof value[i] === "object") value[i] = revive(value[i], types);
     return value;
   }
-  if (isTag(value)) return untag(value.__type__, revive(value.__value__, reading, depth + 1), reading.types);
+  if (isTag(value)) return untag(value.__type__, revive(value.__value__, types), types);
   const fields = value as Fields;
-  for (const key in fields) if (typeof fields[key] === "object") fields[key] = revive(fields[key], reading, depth + 1);
+  for (const key in fields) if (typeof fields[key] === "object") fields[key] = revive(fields[key], types);
   return fields;
 }
 
@@ -37,12 +34,13 @@ const TAGS = new Map<string, (content: unknown, types: Types) => unknown>(
     [`${OWN}URL`]: (content: unknown) => new URL(text(content)),
     [`${OWN}Set`]: (content: unknown) => new Set(list(content)),
     [`${OWN}Map`]: (content: unknown) => new Map(list(content).map(list) as [unknown, unknown][]),
-    [`${OWN}Uint8Array`]: (content: unknown) => copyBytes(content),
+    [`${OWN}RegExp`]: (content: unknown) => new RegExp(text(list(content)[0]), text(list(content)[1])),
     [`${OWN}ArrayBuffer`]: (content: unknown) => copyBytes(content).buffer,
     [`${OWN}object`]: (content: unknown) => Object.fromEntries(list(content).map(list)),
     [`${OWN}Error`]: reviveError,
   }),
 );
+for (const type of TYPED_ARRAYS) TAGS.set(OWN + type.name, (content) => new type(copyBytes(content).buffer));
 
 function untag(name: unknown, content: unknown, types: Types): unknown {
   const read = TAGS.get(text(name));
@@ -77,6 +75,6 @@ function list(content: unknown): unknown[] {
   return Array.isArray(content) ? content : damaged();
 }
 
-function copyBytes(content: unknown): Uint8Array {
+function copyBytes(content: unknown): Uint8Array<ArrayBuffer> {
   return content instanceof Uint8Array ? new Uint8Array(content) : damaged();
 }

@@ -1,8 +1,9 @@
 import { inspect } from "node:util";
+import vm from "node:vm";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { z } from "zod";
-import { Decimal, SerializerRegistry, Uuid } from "./index.ts";
+import { CalendarDate, Decimal, SerializerRegistry, Uuid } from "./index.ts";
 
 class Money {
   constructor(cents, since) {
@@ -33,6 +34,7 @@ const awkward = fc.constantFrom(
   "~",
   "NaN",
   "2024-01-01",
+  "1".repeat(5000),
 );
 const string = fc.oneof(awkward, fc.string({ unit: "binary" }));
 const { value } = fc.letrec((tie) => ({
@@ -46,6 +48,9 @@ const { value } = fc.letrec((tie) => ({
         true,
         new URL("https://example.com/a?b"),
         new Decimal("1.10"),
+        new CalendarDate("2024-02-29"),
+        /a+\//giu,
+        new BigInt64Array([-1n]),
         new Money(5n, new Date(0)),
       ),
       fc.double(),
@@ -53,6 +58,7 @@ const { value } = fc.letrec((tie) => ({
       fc.bigInt(),
       fc.date(),
       fc.uint8Array(),
+      fc.float32Array().map((floats) => floats.subarray(1)),
       fc.uint8Array().map((bytes) => Buffer.from(bytes)),
       fc.uuid().map((text) => new Uuid(text)),
     ),
@@ -104,6 +110,29 @@ describe.each(["json", "msgpack", "yaml", "clone"])("%s", (serializer) => {
     const back = trip(sent);
     expect([back.constructor, back.message, back.stack, back.limit]).toEqual([QuotaError, "over", sent.stack, 5n]);
     expect([back.cause.constructor, back.cause.name, back.cause.message]).toEqual([TypeError, "Unknown", "why"]);
+  });
+
+  test("an error is never refused: only its fields that cannot travel are left out", () => {
+    const sent = Object.assign(new QuotaError("over"), { status: 502, socket: new (class Socket {})(), retry() {} });
+    const request = { error: sent };
+    Object.assign(sent, { self: sent, request, cause: new AggregateError([new TypeError("a"), new URIError("b")]) });
+    const back = trip(request).error;
+    expect([back.constructor, Object.keys(back)]).toEqual([QuotaError, ["status", "cause"]]);
+    expect(back.cause.errors).toEqual([new TypeError("a"), new URIError("b")]);
+  });
+
+  test("an error whose fields look like a tag keeps them, each time that it appears", () => {
+    const fields = { __type__: "datetime", __value__: 1n };
+    const sent = Object.assign(new Error("odd"), fields);
+    expect(trip([sent, sent]).map((error) => ({ ...error }))).toEqual([fields, fields]);
+  });
+
+  test("values from another realm travel, and subclasses of built-in classes do not", () => {
+    const source = "[{ a: [1] }, new Date(0), new Map([[1, new Set([2])]]), new Uint8Array(1), /a/]";
+    expect(trip(vm.runInNewContext(source))).toStrictEqual(vm.runInThisContext(source));
+    expect(trip(vm.runInNewContext("new TypeError('far')"))).toMatchObject({ name: "TypeError", message: "far" });
+    expect(() => trip(new (class Cache extends Map {})())).toThrow(/instance of Cache/);
+    expect(() => trip(Object.create({ inherited: 1 }))).toThrow(/not registered/);
   });
 
   test("nesting is allowed to the limit, and refused past it on both sides", () => {

@@ -10,6 +10,8 @@ export function readText(body: Buffer, charset = "utf-8"): string {
   const name = charset.toLowerCase().replace(/[-_\s]/g, "");
   // Python's names for it. To TextDecoder they mean Windows-1252.
   if (/^(latin1|iso88591|l1)$/.test(name)) return body.toString("latin1");
+  // Its byte-order mark begins as that of UTF-16 does.
+  if (name.startsWith("utf32")) throw new Error("UTF-32 is not supported. Send UTF-8");
   const mark = body.subarray(0, 2).toString("hex");
   if (mark === "feff" || name === "utf16be") return new TextDecoder("utf-16be", { fatal: true }).decode(body);
   if (mark === "fffe" || /^utf16(le)?$/.test(name)) return new TextDecoder("utf-16le", { fatal: true }).decode(body);

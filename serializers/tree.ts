@@ -1,4 +1,6 @@
 import { overLimit, type SerializerLimits } from "./limits.ts";
+import { CalendarDate } from "./python.ts";
+import { kindOf } from "./types.ts";
 
 /**
  * Copies what a library parsed into plain lists and objects, none of them shared. A format with references can
@@ -12,14 +14,23 @@ export function unshare(parsed: unknown, bodySize: number, limits: SerializerLim
     if (typeof value === "string" || value instanceof Uint8Array) bytes -= value.length;
     if (bytes < 0) throw overLimit("maxBytes", limits);
     if (typeof value === "bigint") return Number.isSafeInteger(Number(value)) ? Number(value) : value;
-    if (typeof value !== "object" || value === null || value instanceof Date) return value;
+    if (typeof value !== "object" || value === null || value instanceof Date || value instanceof CalendarDate)
+      return value;
     if (value instanceof Uint8Array) return Buffer.from(value);
     if (depth > limits.maxDepth) throw overLimit("maxDepth", limits);
     if (Array.isArray(value) || value instanceof Set) return Array.from(value, (item) => copy(item, depth + 1));
-    const entries: [unknown, unknown][] = value instanceof Map ? [...value] : Object.entries(value);
-    return Object.fromEntries(entries.map(([key, item]) => [name(copy(key, depth + 1)), copy(item, depth + 1)]));
+    return Object.fromEntries(
+      entriesOf(value).map(([key, item]) => [name(copy(key, depth + 1)), copy(item, depth + 1)]),
+    );
   };
   return copy(parsed, 1);
+}
+
+function entriesOf(value: object): [unknown, unknown][] {
+  const kind = kindOf(value);
+  if (kind === "Map") return [...(value as Map<unknown, unknown>)];
+  if (kind === "Object") return Object.entries(value);
+  throw new Error(`it holds an untagged ${kind}`);
 }
 
 /** Python's integer keys become strings, as they do in its JSON. */

@@ -27,6 +27,20 @@ type AnyType = TypeDefinition<unknown, unknown>;
 /** Begins the names of our own tags. It holds the version of their format. */
 export const OWN = "mekabu.v1.";
 
+export const TYPED_ARRAYS: readonly (new (buffer: ArrayBuffer) => NodeJS.TypedArray)[] = [
+  Uint8Array,
+  Uint8ClampedArray,
+  Uint16Array,
+  Uint32Array,
+  BigUint64Array,
+  Int8Array,
+  Int16Array,
+  Int32Array,
+  BigInt64Array,
+  Float32Array,
+  Float64Array,
+];
+
 const RESERVED = /^(mekabu\.|(datetime|date|time|decimal|uuid|bytes|base64)$)/;
 
 const BUILT_IN_ERRORS = {
@@ -102,6 +116,11 @@ export class Types {
   errorClass(name: string): ErrorClass | undefined {
     return this.#errors.get(name);
   }
+}
+
+/** The built-in class behind an object, such as `"Map"`. Unlike instanceof, it holds across realms, as under Jest. */
+export function kindOf(value: object): string {
+  return Object.prototype.toString.call(value).slice("[object ".length, -1);
 }
 
 /** kombu's form for a typed value: an object with these two keys and no other. */

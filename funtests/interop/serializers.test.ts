@@ -1,7 +1,7 @@
 import zlib from "node:zlib";
-import { SerializerRegistry } from "mekabu";
+import { CalendarDate, SerializerRegistry } from "mekabu";
 import { expect, test } from "vitest";
-import { describeWith, python } from "../harness/index.ts";
+import { Child, describeWith, python } from "../harness/index.ts";
 
 describeWith(["python-formats"], "kombu's formats", () => {
   const registry = new SerializerRegistry();
@@ -59,6 +59,40 @@ describeWith(["python-formats"], "kombu's formats", () => {
       new Date("2024-02-29T12:00:00.123Z"),
       [1],
     ]);
+  });
+
+  test("Python's dates and datetimes return to it exactly in YAML", async () => {
+    const values = `[
+      date(2024, 2, 29),
+      datetime(2024, 2, 29, 12, 0, 0, 123456),
+      datetime(2024, 2, 29, 12, tzinfo=timezone(timedelta(hours=1))),
+    ]`;
+    const imports = "\n    import yaml\n    from datetime import date, datetime, timedelta, timezone";
+    const text = await python(`${imports}\n    return yaml.safe_dump(${values})`);
+    const arrived = registry.decode(
+      { body: Buffer.from(text), contentType: "application/x-yaml" },
+      { accept: ["yaml"] },
+    );
+    expect(arrived).toStrictEqual([
+      new CalendarDate("2024-02-29"),
+      new Date("2024-02-29T12:00:00.123Z"),
+      new Date("2024-02-29T11:00:00Z"),
+    ]);
+    const { body } = registry.encode(arrived, { serializer: "yaml", portable: true });
+    const [returned, original] = await python(
+      `${imports}\n    return repr(yaml.safe_load(given)), repr(${values})`,
+      String(body),
+    );
+    expect(returned).toBe(original);
+  });
+
+  test("lzma is read in a program run by tsx, whose module loading differs from the test runner's", async () => {
+    const hex = await python("\n    import lzma\n    return lzma.compress(b'abc').hex()");
+    const program = `
+      import { SerializerRegistry } from "./serializers/index.ts";
+      console.log(String(await new SerializerRegistry().decompress(Buffer.from("${hex}", "hex"), "application/x-lzma")));`;
+    await using child = new Child([process.execPath, "--import", "tsx", "--input-type=module", "-e", program]);
+    expect((await child.output()).trim()).toBe("abc");
   });
 
   test.each(["gzip", "brotli", "lzma", ...(zlib.zstdCompress ? ["zstd"] : [])])(
