@@ -113,6 +113,30 @@ describeWith(["rabbitmq-server", "openssl"], "RabbitMQ", () => {
     expect(ran.toSorted((a, b) => a - b)).toEqual(range(3000));
   });
 
+  test.each([0, 1])(
+    "closing just after a burst of acks loses none on a quorum queue, beside %i others",
+    async (others) => {
+      await using connection = new Connection(server().url);
+      const queue = connection.queue(new Queue(unique("q"), { type: "quorum" }));
+      await Promise.all(range(1000).map((n) => queue.publish(n)));
+      const closing = connection.clone();
+      const messages = closing.consumer([queue.declaration], { prefetch: 1000 })[Symbol.asyncIterator]();
+      const held = [];
+      while (held.length < 1000) held.push((await messages.next()).value);
+      await messages.return();
+      const again = [];
+      const listen = () => connection.consume(queue.declaration, (payload) => again.push(payload));
+      if (others) await listen();
+      // In this order, each ack is a frame of its own.
+      for (const message of held.toReversed()) await message.ack();
+      await closing.close();
+      if (!others) await listen();
+      await queue.publish("last");
+      await until(() => again.includes("last"));
+      expect(again).toEqual(["last"]);
+    },
+  );
+
   test("consumer arguments reach the broker", async () => {
     await using connection = new Connection(server().url);
     const name = unique("q");

@@ -1,9 +1,16 @@
 import type { Channel, ChannelModel, Message } from "amqplib";
 import type { MekabuError } from "../../base/errors.ts";
+import { Linger } from "./linger.ts";
+
+export interface InletOwner {
+  translate(error: unknown): MekabuError;
+  consumersOf(queue: string): Promise<number>;
+}
 
 /** Names one delivery on one channel. Tags start again on every channel, so a tag alone could settle another message. */
 export interface Receipt {
   readonly inlet: Inlet;
+  readonly queue: string;
   readonly message: Message;
   /** Whether the receiver relies on an exact delivery count. */
   readonly exact: boolean;
@@ -16,21 +23,24 @@ export class Inlet {
   readonly users = new Set<(error: MekabuError) => void>();
   /** In rising order. */
   readonly #unsettled = new Set<number>();
+  readonly #linger: Linger;
   #flushes = 0;
   #open = true;
 
-  static async open(connection: ChannelModel, translate: (error: unknown) => MekabuError): Promise<Inlet> {
-    return new Inlet(await connection.createChannel(), translate);
+  static async open(connection: ChannelModel, owner: InletOwner): Promise<Inlet> {
+    return new Inlet(await connection.createChannel(), owner);
   }
 
-  private constructor(channel: Channel, translate: (error: unknown) => MekabuError) {
+  private constructor(channel: Channel, { translate, consumersOf }: InletOwner) {
     this.channel = channel;
+    this.#linger = new Linger(consumersOf);
     channel.on("error", (error) => {
       this.#open = false;
       for (const user of this.users) user(translate(error));
     });
     channel.on("close", () => {
       this.#open = false;
+      this.#linger.end();
     });
   }
 
@@ -38,9 +48,9 @@ export class Inlet {
     return this.#open;
   }
 
-  receive(message: Message, exact: boolean): Receipt {
+  receive(queue: string, message: Message, exact: boolean): Receipt {
     this.#unsettled.add(message.fields.deliveryTag);
-    return { inlet: this, message, exact };
+    return { inlet: this, queue, message, exact };
   }
 
   holds({ message }: Receipt): boolean {
@@ -57,11 +67,13 @@ export class Inlet {
       else if (!last || message.fields.deliveryTag > last.fields.deliveryTag) last = message;
     }
     if (last) this.channel.ack(last, true);
+    this.#linger.settled(receipts);
   }
 
-  nack({ message }: Receipt, requeue: boolean): void {
-    this.#unsettled.delete(message.fields.deliveryTag);
-    this.channel.nack(message, false, requeue);
+  nack(receipt: Receipt, requeue: boolean): void {
+    this.#unsettled.delete(receipt.message.fields.deliveryTag);
+    this.channel.nack(receipt.message, false, requeue);
+    this.#linger.settled([receipt]);
   }
 
   /** Settlements get no reply. This harmless call does, once the broker has read all that came before it. */
@@ -75,10 +87,21 @@ export class Inlet {
   }
 
   async closeIfIdle(): Promise<void> {
-    if (this.users.size === 0 && this.#unsettled.size === 0 && this.#flushes === 0) await this.close();
+    if (!this.#idle) return;
+    await this.#linger.wait();
+    if (this.#idle) await this.#close();
   }
 
   async close(): Promise<void> {
+    await this.#linger.wait();
+    await this.#close();
+  }
+
+  get #idle(): boolean {
+    return this.users.size === 0 && this.#unsettled.size === 0 && this.#flushes === 0;
+  }
+
+  async #close(): Promise<void> {
     if (!this.#open) return;
     this.#open = false;
     await this.channel.close().catch(() => {});

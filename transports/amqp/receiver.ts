@@ -3,7 +3,7 @@ import { Bell } from "../../base/bell.ts";
 import { MekabuError, quote } from "../../base/errors.ts";
 import type { Delivery, SubscribeRequest, Subscription } from "../contract.ts";
 import { channelBudget } from "./dial.ts";
-import { Inlet } from "./inlet.ts";
+import { Inlet, type InletOwner } from "./inlet.ts";
 import type { Settler } from "./settler.ts";
 import { encodeTable, readMessage } from "./wire.ts";
 
@@ -14,17 +14,17 @@ const GET_CHANNEL_MILLIS = 5000;
 export class Receiver {
   readonly #connection: ChannelModel;
   readonly #settler: Settler;
-  readonly #translate: (error: unknown) => MekabuError;
+  readonly #owner: InletOwner;
   readonly #inlets = new Set<Inlet>();
   readonly #shared: Promise<Inlet>[] = [];
   readonly #getters = new Map<string, { readonly inlet: Promise<Inlet>; readonly timer: NodeJS.Timeout }>();
   readonly #channelBudget: number;
   #subscriptions = 0;
 
-  constructor(connection: ChannelModel, settler: Settler, translate: (error: unknown) => MekabuError) {
+  constructor(connection: ChannelModel, settler: Settler, owner: InletOwner) {
     this.#connection = connection;
     this.#settler = settler;
-    this.#translate = translate;
+    this.#owner = owner;
     this.#channelBudget = channelBudget(connection);
   }
 
@@ -97,7 +97,7 @@ export class Receiver {
             consumerTag = await consume(prefetch);
             await inlet.channel.cancel(former);
           } catch (error) {
-            end(this.#translate(error));
+            end(this.#owner.translate(error));
           }
         },
         cancel: async () => {
@@ -119,7 +119,7 @@ export class Receiver {
 
   /** A channel each, so that one consumer's failure is not another's, until channels run short. */
   async #subscriptionInlet(): Promise<Inlet> {
-    const beyond = this.#subscriptions++ - this.#channelBudget;
+    const beyond = Math.max(this.#subscriptions++, this.#inlets.size) - this.#channelBudget;
     if (beyond < 0) return this.#openInlet();
     const slot = beyond % Math.ceil(this.#channelBudget / 8);
     const tried = this.#shared[slot];
@@ -152,7 +152,7 @@ export class Receiver {
   }
 
   async #openInlet(): Promise<Inlet> {
-    const inlet = await Inlet.open(this.#connection, this.#translate);
+    const inlet = await Inlet.open(this.#connection, this.#owner);
     this.#inlets.add(inlet);
     inlet.channel.on("close", () => this.#inlets.delete(inlet));
     return inlet;
@@ -166,7 +166,7 @@ function uncounted({ fields, properties }: Message): boolean {
 
 /** Nothing for a message that expired after its delay. */
 function accept(inlet: Inlet, queue: string, message: Message, exact: boolean): Delivery | undefined {
-  const receipt = inlet.receive(message, exact);
+  const receipt = inlet.receive(queue, message, exact);
   const { parcel, trail } = readMessage(message);
   if (trail?.expiresAt !== undefined && trail.expiresAt < Date.now()) return void inlet.nack(receipt, false);
   const { redelivered } = message.fields;

@@ -52,7 +52,10 @@ export class AmqpSession implements Session {
     this.#admin = new Admin(inbound, this.#translate);
     this.#publisher = new Publisher(new Lanes(outbound, (error) => translate(url, error)), new Delays(this.#admin));
     this.#settler = new Settler(this.#publisher);
-    this.#receiver = new Receiver(inbound, this.#settler, this.#translate);
+    this.#receiver = new Receiver(inbound, this.#settler, {
+      translate: this.#translate,
+      consumersOf: async (queue) => (await this.inspect(queue)).consumers ?? 0,
+    });
     outbound.on("blocked", (reason) => {
       this.#settler.blocked = this.#blocked = true;
       report({ type: "blocked", reason });
