@@ -25,7 +25,8 @@ onBrokers(["redis", "amqp", "sqs", "postgres"], [], (broker) => {
     const waiting = queue.publish(4, { timeout: "1m" });
     proxy.mode = "pass";
     await waiting;
-    expect(await queue.size()).toBe(2);
+    const next = async () => (await queue.get({ noAck: true }))?.payload;
+    expect([await next(), await next(), await next()]).toEqual([1, 4, undefined]);
   });
 
   test("a consumer whose link hangs is not ready until it has a new one", async () => {
