@@ -9,6 +9,8 @@ type Listener = (message: Buffer, channel: string) => void;
 export interface Script {
   readonly name: string;
   readonly lua: string;
+  /** It is sent without waiting for the other commands of its tick. */
+  readonly urgent?: boolean;
 }
 
 const LARGE_SCRIPT_CALL = 200;
@@ -44,7 +46,7 @@ export class RedisLink {
     const client = this.#client as RedisClient & Record<string, ScriptCall | undefined>;
     if (!client[`${name}Buffer`]) client.defineCommand(name, { lua });
     // A large one goes at once, so that the server works on it while the next is made.
-    if (args.length < LARGE_SCRIPT_CALL) gather(client);
+    if (args.length < LARGE_SCRIPT_CALL && !script.urgent) gather(client);
     return (client[`${name}Buffer`] as ScriptCall)(keys.length, keys, args).catch(this.#fail) as Promise<T>;
   }
 

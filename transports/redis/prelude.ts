@@ -183,6 +183,6 @@ local function exists()
 end
 `;
 
-export function queueScript(name: string, lua: string): Script {
-  return { name: `mekabu_${name}`, lua: PRELUDE + lua };
+export function queueScript(name: string, lua: string, { urgent = false } = {}): Script {
+  return { name: `mekabu_${name}`, lua: PRELUDE + lua, urgent };
 }

@@ -144,6 +144,8 @@ if taken < wanted and dropped == 0 and bytes < MOST_BYTES then
   end
 end
 return reply`,
+  // The tick ends only when the last claim's handlers have run, and the server can work meanwhile.
+  { urgent: true },
 );
 
 /**
