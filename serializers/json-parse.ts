@@ -4,9 +4,12 @@ import { overLimit, type SerializerLimits } from "./limits.ts";
 import { revive } from "./revive.ts";
 import { OWN } from "./types.ts";
 
+/** The parser takes seconds over millions of levels, so in a text this long the depth is checked before it runs. */
+const LONG = 1_000_000;
+
 /** Reads JSON as Python writes it: with tags, integers of any size, and bare NaN and Infinity. */
 export function parseJson(text: string, { limits, types }: Reading): unknown {
-  if (!hasManyBrackets(text)) {
+  if (text.length < LONG) {
     const tree = attempt(text);
     const found = tree === undefined ? INEXACT : survey(tree, limits.maxDepth, limits);
     if (found === PLAIN) return tree;
@@ -15,20 +18,6 @@ export function parseJson(text: string, { limits, types }: Reading): unknown {
   const { exact, tagged } = scan(text, limits);
   const tree = parse(exact);
   return tagged ? revive(tree, types) : tree;
-}
-
-/** The parser takes seconds over millions of levels, so with this many brackets the depth is checked before it runs. */
-const MANY_BRACKETS = 100_000;
-
-function hasManyBrackets(text: string): boolean {
-  if (text.length < MANY_BRACKETS) return false;
-  let count = 0;
-  for (const bracket of "[{") {
-    for (let at = text.indexOf(bracket); at >= 0; at = text.indexOf(bracket, at + 1)) {
-      if (++count === MANY_BRACKETS) return true;
-    }
-  }
-  return false;
 }
 
 function attempt(text: string): unknown {

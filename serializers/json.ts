@@ -1,15 +1,18 @@
 import type { Format } from "./format.ts";
 import { parseJson } from "./json-parse.ts";
+import { SMALL, writeSmallJson } from "./json-small.ts";
 import { isOrdinary, Packer } from "./pack.ts";
 import { readText } from "./text.ts";
 
 export const json: Format = {
   name: "json",
   contentTypes: ["application/json", "text/json"],
+  textual: true,
   encode(value, writing) {
     const packer = new Packer(writing, "json");
     const tree = packer.pack(value);
-    return packer.inexact ? stringifyExactly(tree) : JSON.stringify(tree);
+    if (packer.inexact) return stringifyExactly(tree);
+    return (packer.size <= SMALL && writeSmallJson(tree)) || JSON.stringify(tree);
   },
   decode: (body, reading) => parseJson(readText(body, reading.charset), reading),
 };

@@ -88,8 +88,10 @@ export class SerializerRegistry {
     try {
       const written = format.encode(value, { types: this.#types, limits: this.#limits, portable, root });
       if (typeof written === "string") return { body: Buffer.from(written), contentType, contentEncoding: "utf-8" };
-      const body = Buffer.from(written.buffer, written.byteOffset, written.byteLength);
-      return { body, contentType, contentEncoding: "binary" };
+      const body = Buffer.isBuffer(written)
+        ? written
+        : Buffer.from(written.buffer, written.byteOffset, written.byteLength);
+      return { body, contentType, contentEncoding: format.textual ? "utf-8" : "binary" };
     } catch (cause) {
       if (hasCode(cause, "ENCODE_FAILED")) throw cause;
       throw new MekabuError("ENCODE_FAILED", `${root} cannot be written as ${format.name}: ${messageOf(cause)}`, {

@@ -13,11 +13,16 @@ const order = (n: number): unknown => ({
 });
 const orders = (length: number): unknown[] => Array.from({ length }, (_, n) => order(n));
 
+const call = (...args: unknown[]): unknown => [args, {}, { callbacks: null, errbacks: null, chain: null, chord: null }];
+
 const SAMPLES = {
-  "a task's body": [[2, 2], {}, { callbacks: null, errbacks: null, chain: null, chord: null }],
+  "a task's body": call(2, 2),
+  "one with an accent": call("Zoë"),
   "1 order": orders(1),
+  "2 orders": orders(2),
   "4 orders": orders(4),
   "400 orders": orders(400),
+  "2,000 orders": orders(2000),
   "20,000 orders": orders(20_000),
 };
 

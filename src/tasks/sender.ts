@@ -65,7 +65,7 @@ export class Sender {
     links = NO_LINKS,
   ): Promise<string> {
     checkKeys("applyAsync", options, CALL_OPTIONS);
-    const { taskId: id = randomUUID(), kwargs = NO_KWARGS } = options;
+    const { taskId: id = newId(), kwargs = NO_KWARGS } = options;
     if (!Array.isArray(args)) throw invalid("The arguments of applyAsync", args, "a list");
     if (typeof id !== "string" || id === "") throw invalid("taskId", id, "a string that is not empty");
     if (Object.getPrototypeOf(kwargs ?? 0) !== Object.prototype) throw invalid("kwargs", kwargs, "a plain object");
@@ -152,6 +152,11 @@ export class Sender {
     outgoing.onPublish?.(call, to);
     return outlet.publish(writeBody(call), to);
   }
+}
+
+/** Node joins one from twenty pieces, which stay alive while the call is under way unless the text is copied. */
+function newId(): string {
+  return randomUUID().toLowerCase();
 }
 
 function toCall({ id, task, definition, args, kwargs, options, links }: Sending): TaskCall {
