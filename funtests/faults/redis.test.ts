@@ -7,6 +7,7 @@ import {
   describeWith,
   freePort,
   makeCertificates,
+  RedisServer,
   range,
   share,
   startCluster,
@@ -196,18 +197,64 @@ describeWith(["redis-server"], "Redis", () => {
 });
 
 describeWith(["redis-server", "openssl"], "Redis over TLS", () => {
-  test("a client certificate is presented, and an unknown authority is refused at once", async () => {
-    await using certificates = await makeCertificates();
-    const { path } = certificates;
+  const certificates = share(makeCertificates);
+  const tlsOn = (port) => [
+    `tls-port ${port}`,
+    `tls-cert-file ${certificates().path("server.pem")}`,
+    `tls-key-file ${certificates().path("server.key")}`,
+    `tls-ca-cert-file ${certificates().path("ca.pem")}`,
+  ];
+
+  test("sentinels and their primary each take a password of their own, and a wrong one fails at once", async () => {
+    const [primaryPort, port] = [await freePort(), await freePort()];
+    await using _primary = await startRedis(...tlsOn(primaryPort), "requirepass for-data");
+    const watch = [`sentinel monitor main 127.0.0.1 ${primaryPort} 1`, "sentinel auth-pass main for-data"];
+    const users = ["user default off", "user watcher on >hunter2 allchannels +@all"];
+    const config = [...tlsOn(port), "tls-replication yes", ...watch, ...users];
+    await using _sentinel = await new RedisServer(await freePort(), config, ["--sentinel"]).start();
+    const url = `sentinel://:for-data@127.0.0.1:${port}`;
+    const options = {
+      masterName: "main",
+      tls: certificates().client,
+      sentinelUsername: "watcher",
+      sentinelPassword: "hunter2",
+    };
+    await using served = await serve(url, options);
+    expect(await served.sum(1, 2)).toBe(3);
+    const failure = async (address, changes) => {
+      const transportOptions = { ...options, ...changes };
+      await using wrong = new Connection(address, { reconnect: { max: 0 }, transportOptions });
+      const error = await wrong.connect().catch((error) => error);
+      expect(inspect(error, { depth: 9 })).not.toMatch(/hunter|for-data/);
+      return error;
+    };
+    const refusal = { code: "ACCESS_REFUSED", retryable: false };
+    for (const changes of [{ sentinelPassword: "hunter3" }, { sentinelPassword: undefined }, { tls: {} }])
+      expect(await failure(url, changes)).toMatchObject(refusal);
+    expect(await failure(url.replace("for-data", "hunter3"))).toMatchObject(refusal);
+    expect((await failure(url, { masterName: "other" })).message).toContain('knows no primary "other"');
+  });
+
+  test("a cluster serves tasks, and refuses a wrong password at once", async () => {
     const port = await freePort();
-    await using _server = await startRedis(
-      `tls-port ${port}`,
-      `tls-cert-file ${path("server.pem")}`,
-      `tls-key-file ${path("server.key")}`,
-      `tls-ca-cert-file ${path("ca.pem")}`,
-    );
+    const clustered = ["cluster-enabled yes", "tls-cluster yes", "cluster-announce-ip 127.0.0.1"];
+    await using node = await startRedis(...tlsOn(port), ...clustered, `cluster-port ${await freePort()}`);
+    await node.command("cluster", "addslotsrange", 0, 16_383);
+    await until(async () => (await node.command("cluster", "info")).includes("cluster_state:ok"));
+    await node.command("config", "set", "requirepass", "hunter2");
+    const [url, transportOptions] = [`rediss+cluster://:hunter2@127.0.0.1:${port}`, { tls: certificates().client }];
+    await using served = await serve(url, transportOptions);
+    expect(await served.sum(1, 2)).toBe(3);
+    await using wrong = new Connection(url.replace("hunter2", "hunter3"), { timeout: "20s", transportOptions });
+    await expect(wrong.connect()).rejects.toMatchObject({ code: "ACCESS_REFUSED" });
+  });
+
+  test("a client certificate is presented, and an unknown authority is refused at once", async () => {
+    const { path, client } = certificates();
+    const port = await freePort();
+    await using _server = await startRedis(...tlsOn(port));
     const url = `rediss://127.0.0.1:${port}`;
-    await using served = await serve(url, { tls: certificates.client });
+    await using served = await serve(url, { tls: client });
     expect(await served.sum(1, 2)).toBe(3);
     await using byQuery = new Connection(
       `${url}?ssl_ca_certs=${path("ca.pem")}&ssl_certfile=${path("client.pem")}&ssl_keyfile=${path("client.key")}`,

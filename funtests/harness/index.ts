@@ -10,5 +10,5 @@ export { freePort } from "./ports.ts";
 export { FaultProxy } from "./proxy.ts";
 export { kombuUrl, python, startPython } from "./python.ts";
 export { startRabbit } from "./rabbitmq.ts";
-export { startCluster, startRedis, startSentinel } from "./redis.ts";
+export { RedisServer, startCluster, startRedis, startSentinel } from "./redis.ts";
 export { startSqs } from "./sqs.ts";

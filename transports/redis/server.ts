@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import type { ConnectionOptions as TlsOptions } from "node:tls";
 import { Cluster, Redis, type RedisOptions } from "ioredis";
-import { MekabuError, messageOf } from "../../base/errors.ts";
+import { MekabuError, messageOf, quote } from "../../base/errors.ts";
 import { invalid } from "../../base/options.ts";
 import { aborted, within } from "../../base/timers.ts";
 import { connectionFailed } from "../failures.ts";
@@ -62,7 +62,8 @@ export class RedisServer {
     } catch (error) {
       signal.removeEventListener("abort", hangUp);
       hangUp();
-      throw this.translate(failure ?? error);
+      const obscure = this.url.scheme === "sentinel" && !isReply(failure ?? error);
+      throw (obscure && (await this.#askSentinel({ signal, timeout, lost() {} }))) || this.translate(failure ?? error);
     }
     failure = undefined;
     // A cluster's client follows a moved slot by itself, but is rebuilt when a node goes.
@@ -102,6 +103,22 @@ export class RedisServer {
       `Redis at ${this.url.display} has maxmemory-policy ${policy}, so it may drop whole queues when memory runs ` +
         "short. Set it to noeviction."
     );
+  }
+
+  /** Whatever is wrong with a sentinel, ioredis calls it unreachable. Asked directly, it may give the real cause. */
+  async #askSentinel(dialing: Dialing): Promise<MekabuError | undefined> {
+    const { masterName = "", sentinelUsername: username, sentinelPassword: password } = this.#options;
+    const url = { ...this.url, scheme: "redis", port: this.url.port ?? 26379, username, password, path: "", query: {} };
+    let sentinel: RedisClient | undefined;
+    try {
+      sentinel = await new RedisServer(url, { tls: this.#tls }).dial(dialing);
+      if (await sentinel.call("sentinel", "get-master-addr-by-name", masterName)) return undefined;
+      return connectionFailed(url, new Error(`the sentinel knows no primary ${quote(masterName)}. Check masterName.`));
+    } catch (error) {
+      return this.translate(error);
+    } finally {
+      sentinel?.disconnect();
+    }
   }
 
   get #socketPath(): string | undefined {
