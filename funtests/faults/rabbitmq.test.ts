@@ -28,6 +28,9 @@ describeWith(["rabbitmq-server", "openssl"], "RabbitMQ", () => {
       `ssl_options.keyfile = ${path("server.key")}`,
       "ssl_options.verify = verify_peer",
       "ssl_options.fail_if_no_peer_cert = true",
+      "auth_mechanisms.1 = PLAIN",
+      "auth_mechanisms.2 = EXTERNAL",
+      "ssl_cert_login_from = common_name",
     );
   });
 
@@ -49,6 +52,17 @@ describeWith(["rabbitmq-server", "openssl"], "RabbitMQ", () => {
       transportOptions: { tls: { ca: certificates().client.ca } },
     });
     await expect(anonymous.connect()).rejects.toThrow(/amqps:/);
+  });
+
+  test("a client certificate logs in as the user that it names", async () => {
+    const transportOptions = { tls: certificates().client, mechanism: "external" };
+    await using connection = new Connection(`amqps://127.0.0.1:${tlsPort}`, { transportOptions });
+    const queue = connection.queue(unique("q"));
+    await expect(queue.publish("m")).rejects.toMatchObject({ code: "ACCESS_REFUSED" });
+    await server().control("add_user", "client", "unused");
+    await server().control("set_permissions", "client", ".*", ".*", ".*");
+    await queue.publish("m");
+    expect((await queue.get()).payload).toBe("m");
   });
 
   test("a body over the broker's limit fails alone, and its neighbours arrive once", async () => {

@@ -35,7 +35,7 @@ export class RabbitServer extends Server {
       RABBITMQ_LOG_BASE: this.folder,
       RABBITMQ_CONFIG_FILE: file("rabbitmq.conf", [...base, ...config, ""].join("\n")),
       RABBITMQ_CONF_ENV_FILE: file("rabbitmq-env.conf", ""),
-      RABBITMQ_ENABLED_PLUGINS_FILE: file("enabled_plugins", "[]."),
+      RABBITMQ_ENABLED_PLUGINS_FILE: file("enabled_plugins", "[rabbitmq_auth_mechanism_ssl]."),
       RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS: [
         "+sbwt none +sbwtdcpu none +sbwtdio none -kernel inet_dist_use_interface {127,0,0,1}",
         // A delayed message that fell due while the broker was down waits for this, which is three minutes by default.

@@ -12,6 +12,7 @@ import { failing } from "./failing.ts";
 import { type Check, Fixture, type Target, type TestRunner } from "./fixture.ts";
 import { limits } from "./limits.ts";
 import { publishing } from "./publishing.ts";
+import { serializing } from "./serializing.ts";
 import { settling } from "./settling.ts";
 import { tasks } from "./tasks.ts";
 
@@ -22,6 +23,7 @@ const TOPICS = {
   declaring,
   exchanges,
   publishing,
+  serializing,
   limits,
   settling,
   consuming,
