@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { App, Connection, Exchange, Queue, SimpleBuffer } from "mekabu";
+import { graph } from "mekabu/pipelines";
 import { expect, test } from "vitest";
 import {
   describeWith,
@@ -105,6 +106,32 @@ describeWith(["rabbitmq-server", "openssl"], "RabbitMQ", () => {
     await until(() => counts, [3]);
     await queue.delete();
     await until(() => statuses.includes("consumer-cancelled"));
+  });
+
+  test("a refusal that closes the whole connection fails its call at once, and consumers resume", async () => {
+    const statuses = [];
+    await using connection = new Connection(server().url, { onStatus: ({ type }) => statuses.push(type) });
+    const queue = connection.queue(new Queue(unique("q"), { type: "quorum" }));
+    const seen = [];
+    await connection.consume(queue.declaration, (payload) => seen.push(payload));
+    await expect(queue.delete({ ifEmpty: true })).rejects.toMatchObject({ code: "UNSUPPORTED" });
+    expect(statuses).toEqual(["connected"]);
+    const refusal = { code: "UNSUPPORTED", message: expect.stringContaining("not supported by quorum queues") };
+    await expect(connection.queue(queue.name).delete({ ifUnused: true })).rejects.toMatchObject(refusal);
+    await queue.publish("m");
+    await until(() => seen, ["m"]);
+    expect(statuses).toEqual(["connected", "disconnected", "connected"]);
+  });
+
+  test("a quorum queue adds no header, and keeps waiting graph runs in a quorum queue too", async () => {
+    const queue = new Queue(unique("q"), { type: "quorum" });
+    await using app = new App({ broker: server().url, queues: [queue], defaultQueue: queue.name });
+    await app.connection.queue(queue).publish("m", { headers: { mine: 1 } });
+    expect((await app.connection.queue(queue).get({ noAck: true })).headers).toEqual({ mine: 1 });
+    const one = graph(app, { name: "one" }, async () => 1);
+    await app.worker().start();
+    expect(await (await one.delay()).get()).toBe(1);
+    expect(await server().control("list_queues", "name", "type")).toContain(`${queue.name}.waiting\tquorum`);
   });
 
   test("tasks with a far ETA do not fill a quorum queue's prefetch window", async () => {

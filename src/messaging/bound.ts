@@ -1,4 +1,4 @@
-import { quote } from "../../base/errors.ts";
+import { MekabuError, quote } from "../../base/errors.ts";
 import { checkKeys } from "../../base/options.ts";
 import type { Session } from "../../transports/contract.ts";
 import type { QueueStats, Table } from "../../transports/entities.ts";
@@ -117,6 +117,9 @@ export class BoundQueue<Payload = unknown, Input = Payload> extends Bound<Queue<
     checkKeys("delete", options, { ifUnused: true, ifEmpty: true });
     const { transport, declarations } = this.scope.broker;
     if (options.ifUnused) demand(transport, "temporaryQueues", "`ifUnused`");
+    // The broker would refuse by closing the connection.
+    if (this.declaration.type === "quorum" && (options.ifUnused || options.ifEmpty))
+      throw new MekabuError("UNSUPPORTED", `The quorum queue ${quote(this.name)} cannot be deleted on a condition.`);
     await declarations.remove({ kind: "queue", name: this.name, ...options });
   }
 

@@ -4,7 +4,7 @@ import type { Delivery } from "../../transports/contract.ts";
 import type { Consumer } from "../messaging/consumer.ts";
 import type { HandlerOptions } from "../messaging/consumer-options.ts";
 import type { Message } from "../messaging/message.ts";
-import { type Queue, toQueue } from "../messaging/queue.ts";
+import { Queue, toQueue } from "../messaging/queue.ts";
 import { MessageCarrier } from "./carrier.ts";
 import type { WorkerHost } from "./host.ts";
 import type { WorkerOptions } from "./options.ts";
@@ -113,7 +113,8 @@ export class Consumption {
     this.#side ??= this.#consume([], this.#handle, { concurrency: MAX_WAITING });
     const side = await this.#side;
     for (const queue of queues)
-      if (![...this.#broadcasts.values()].includes(queue)) await side.addQueue(waitingOf(queue.name));
+      if (![...this.#broadcasts.values()].includes(queue))
+        await side.addQueue(new Queue(waitingOf(queue.name), { type: queue.type, adopt: true }));
   }
 
   #consume(

@@ -10,14 +10,20 @@ export class Admin {
   readonly #translate: (error: unknown) => MekabuError;
   #channel: Channel | undefined;
   #turn: Promise<unknown> = Promise.resolve();
+  /** The broker answers some mistakes by closing the connection, and only the connection learns why. */
+  #closedBy: unknown;
 
   constructor(connection: ChannelModel, translate: (error: unknown) => MekabuError) {
     this.#connection = connection;
     this.#translate = translate;
+    connection.prependListener("error", (error: Error) => {
+      this.#closedBy = error;
+    });
   }
 
   run<T>(call: (channel: Channel) => Promise<T>): Promise<T> {
     const result = this.#turn.then(async () => {
+      this.#closedBy = undefined;
       try {
         this.#channel ??= (await this.#connection.createChannel()).on("error", () => {});
         return await call(this.#channel);
@@ -25,7 +31,7 @@ export class Admin {
         // After an encoding error the channel is open, but waits for a reply that will never come.
         this.#channel?.close().catch(() => {});
         this.#channel = undefined;
-        throw this.#translate(error);
+        throw this.#translate(this.#closedBy ?? error);
       }
     });
     this.#turn = result.catch(() => {});

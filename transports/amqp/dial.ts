@@ -36,8 +36,12 @@ export async function dial(context: SessionContext, role: string): Promise<Chann
       },
       socket,
     );
-    const lost = (cause?: Error): void =>
-      report({ type: "lost", error: connectionFailed(url, cause ?? new Error("the broker closed it")) });
+    const lost = (cause = new Error("the broker closed it")): void => {
+      const tell = (): void => report({ type: "lost", error: connectionFailed(url, cause) });
+      // A call that was refused must fail first, or it would be tried again, and close each new connection too.
+      if (translate(url, cause).retryable) tell();
+      else setImmediate(tell);
+    };
     return connection.on("error", lost).on("close", lost);
   } catch (error) {
     throw translate(url, error);

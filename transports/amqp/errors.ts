@@ -11,7 +11,8 @@ const REFUSALS: readonly [reply: RegExp, code: ErrorCode, advice: string][] = [
   [/^PRECONDITION_FAILED.* in use$/s, "IN_USE", ""],
   [/^PRECONDITION_FAILED.* not empty$/s, "NOT_EMPTY", ""],
   [/transient_nonexcl_queues/, "UNSUPPORTED", "Make the queue durable or exclusive."],
-  [/^(PRECONDITION_FAILED|NOT_IMPLEMENTED|NOT_ALLOWED|COMMAND_INVALID)/, "BROKER_ERROR", ""],
+  [/^NOT_IMPLEMENTED/, "UNSUPPORTED", ""],
+  [/^(PRECONDITION_FAILED|NOT_ALLOWED|COMMAND_INVALID)/, "BROKER_ERROR", ""],
 ];
 
 /** A refusal by the broker keeps its reason. Anything else means that the link has gone. */

@@ -43,14 +43,9 @@ export class AmqpSession implements Session {
   private constructor(inbound: ChannelModel, outbound: ChannelModel, { url, report }: SessionContext) {
     this.#inbound = inbound;
     this.#outbound = outbound;
-    // The broker answers some mistakes by closing the connection, and only the connection learns why.
-    let closedBy: unknown;
-    inbound.prependListener("error", (error: Error) => {
-      closedBy = error;
-    });
-    this.#translate = (error) => translate(url, closedBy ?? error);
+    this.#translate = (error) => translate(url, error);
     this.#admin = new Admin(inbound, this.#translate);
-    this.#publisher = new Publisher(new Lanes(outbound, (error) => translate(url, error)), new Delays(this.#admin));
+    this.#publisher = new Publisher(new Lanes(outbound, this.#translate), new Delays(this.#admin));
     this.#settler = new Settler(this.#publisher);
     this.#receiver = new Receiver(inbound, this.#settler, {
       translate: this.#translate,

@@ -50,7 +50,7 @@ export function readMessage({ fields, properties, content }: Message): { parcel:
   const trail = readTrail(raw[TRAIL]);
   const hidden = (name: string): boolean => INTERNAL.test(name) || (trail?.delayed === true && DEATHS.test(name));
   const visible =
-    trail || fields.redelivered ? Object.fromEntries(Object.entries(raw).filter(([n]) => !hidden(n))) : raw;
+    trail || "x-delivery-count" in raw ? Object.fromEntries(Object.entries(raw).filter(([n]) => !hidden(n))) : raw;
   const read: Properties = {
     contentType: properties.contentType,
     contentEncoding: properties.contentEncoding,

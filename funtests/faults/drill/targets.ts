@@ -1,4 +1,4 @@
-import type { Settings } from "mekabu";
+import { Queue, type Settings } from "mekabu";
 import { sqliteFile, startPostgres } from "../../harness/databases.ts";
 import { FaultProxy } from "../../harness/proxy.ts";
 import { startRabbit } from "../../harness/rabbitmq.ts";
@@ -9,7 +9,7 @@ import { startSqs } from "../../harness/sqs.ts";
 /** Breaks something, and gives the function that mends it. */
 export type Fault = () => Promise<() => unknown>;
 
-export const TARGETS = ["redis", "amqp", "postgres", "sqlite", "sqs"] as const;
+export const TARGETS = ["redis", "amqp", "quorum", "postgres", "sqlite", "sqs"] as const;
 
 /** A private broker and backend, and what can go wrong with them. */
 export interface Target {
@@ -40,6 +40,7 @@ export async function startTarget(kind: (typeof TARGETS)[number], keep: Keep): P
       broker: broker.url,
       brokerOptions: { transportOptions: broker.transportOptions },
       backend: backend.url,
+      queues: kind === "quorum" ? [new Queue("celery", { type: "quorum" })] : undefined,
     },
     faults: Object.fromEntries([...named("broker", broker), ...named("backend", backend)]),
   };
@@ -54,14 +55,8 @@ const BROKERS = {
       "out of memory": () => limit(1).then(() => () => limit(0)),
     });
   },
-  async amqp(keep) {
-    const rabbit = keep(await startRabbit());
-    const limit = (share: string): Promise<string> => rabbit.control("set_vm_memory_high_watermark", share);
-    return behindProxy(rabbit, keep, {
-      killed: crash(rabbit),
-      "out of memory": () => limit("0").then(() => () => limit("0.4")),
-    });
-  },
+  amqp: breakableRabbit,
+  quorum: breakableRabbit,
   async postgres(keep) {
     const postgres = keep(await startPostgres());
     return behindProxy(postgres, keep, { killed: crash(postgres) });
@@ -88,6 +83,15 @@ const BROKERS = {
     return behindProxy(sqs, keep, { frozen });
   },
 } satisfies Record<(typeof TARGETS)[number], (keep: Keep) => Promise<Breakable>>;
+
+async function breakableRabbit(keep: Keep): Promise<Breakable> {
+  const rabbit = keep(await startRabbit());
+  const limit = (share: string): Promise<string> => rabbit.control("set_vm_memory_high_watermark", share);
+  return behindProxy(rabbit, keep, {
+    killed: crash(rabbit),
+    "out of memory": () => limit("0").then(() => () => limit("0.4")),
+  });
+}
 
 async function behindProxy(server: Address, keep: Keep, faults: Target["faults"]): Promise<Breakable> {
   const proxy = keep(await FaultProxy.before(server));
