@@ -28,14 +28,21 @@ const watchers = new WeakMap<AbortSignal, Set<() => void>>();
  */
 export function onAbort(signal: AbortSignal, callback: () => void): () => void {
   const callbacks = watchers.get(signal) ?? new Set<() => void>();
-  if (!watchers.has(signal)) {
+  if (callbacks.size === 0) {
     watchers.set(signal, callbacks);
-    signal.addEventListener("abort", () => {
-      for (const each of callbacks) each();
-    });
+    signal.addEventListener("abort", tellWatchers);
   }
   callbacks.add(callback);
-  return () => void callbacks.delete(callback);
+  return () => {
+    if (!callbacks.delete(callback) || callbacks.size > 0) return;
+    // Left to the collector, dead entries would grow the map, which never shrinks.
+    watchers.delete(signal);
+    signal.removeEventListener("abort", tellWatchers);
+  };
+}
+
+function tellWatchers(this: AbortSignal): void {
+  for (const callback of watchers.get(this) ?? []) callback();
 }
 
 export interface Limits {
