@@ -196,6 +196,24 @@ describe("a run that moves to another worker", () => {
     ]);
   });
 
+  test("does not send a node again that was being sent when its worker stopped", async () => {
+    await using app = newApp();
+    const sent = [];
+    // The broker has the call well before its sender knows.
+    app.use({ name: "slow", send: ({ task }, next) => next().then(() => sent.push(task.name) && sleep(300)) });
+    const later = node(app, { name: "later", queue: "elsewhere" }, () => 1);
+    let tries = 0;
+    const one = graph(app, { name: "one" }, () => ++tries && later());
+    const first = await app.worker().start();
+    const sending = one.delay();
+    await until(() => sent.includes("later"));
+    await first.stop();
+    await app.worker().start();
+    await until(() => tries, 2);
+    await app.worker({ queues: ["elsewhere"] }).start();
+    expect([await (await sending).get(), sent]).toEqual([1, ["one", "later"]]);
+  });
+
   test.each([
     [
       "calls something else",

@@ -7,7 +7,7 @@ import { checkKeys, invalid } from "../../base/options.ts";
 import { aborted, onAbort } from "../../base/timers.ts";
 import type { App } from "../app/app.ts";
 import { idsFrom } from "../canvas/engine.ts";
-import type { TaskContext } from "../tasks/context.ts";
+import type { Context, TaskContext } from "../tasks/context.ts";
 import type { InputsOf, Schemas } from "../tasks/define.ts";
 import type { TaskDefinition } from "../tasks/definition.ts";
 import { NonRetryableError } from "../tasks/interruptions.ts";
@@ -188,6 +188,7 @@ class GraphRunner {
       over.abort(error);
     };
     const journal = this.#here.has(task) ? undefined : await insist(() => this.#journal(task).load(), task.signal);
+    if (journal) (task as Context).parting = () => journal.quiet();
     const durability: Durability | undefined = journal
       ? { journal, patience: this.#patience, diverged }
       : parent?.durability;

@@ -27,6 +27,7 @@ export class Journal {
   readonly #id: string;
   readonly #notes = new Map<string, Note>();
   readonly #owed = new Map<string, Note>();
+  readonly #sending = new Set<Promise<void>>();
   readonly #progress = new Bell();
   #lastProgress = performance.now();
   #reads = 0;
@@ -69,6 +70,17 @@ export class Journal {
       this.#reads--;
       this.#lastProgress = performance.now();
     }
+  }
+
+  /** For a call from its sending until it is noted. A replay that began between the two would send it again. */
+  async sending(steps: Promise<void>): Promise<void> {
+    this.#sending.add(steps);
+    await steps.finally(() => this.#sending.delete(steps));
+  }
+
+  /** Resolves when no call is between the two. */
+  async quiet(): Promise<void> {
+    await Promise.allSettled(this.#sending);
   }
 
   /** A run that failed may have got further with its other branches than its replay does. */

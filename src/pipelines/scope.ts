@@ -103,10 +103,9 @@ export class Scope {
     const call = noted?.call ?? this.#describe(task, [input]);
     if (!noted) await this.settled(() => `it calls ${quote(call)}`);
     if (signal.aborted) throw aborted(signal);
-    const note = (sentAt?: number): Promise<unknown> =>
-      this.#insist(() =>
-        noted ? undefined : journal.write({ id, call, owner: mapIndex === undefined ? this.path : undefined, sentAt }),
-      );
+    const note = async (sentAt?: number): Promise<void> => {
+      if (!noted) await journal.write({ id, call, owner: mapIndex === undefined ? this.path : undefined, sentAt });
+    };
     const records = await journal.reading(
       this.#insist(() => Promise.all([this.path, ...this.earlier].map((path) => results.read(this.idOf(key, path))))),
     );
@@ -121,24 +120,23 @@ export class Scope {
       await this.#insist(() => outcome && results.store(outcome, { portable: false }));
     }
     if (outcome) {
-      await note();
+      await this.#insist(note);
       if (outcome.state === "SUCCESS") return outcome.value;
       throw outcome.value;
     }
 
     // It is noted only once it is sent, so a crash between the two can repeat it, but never lose it.
+    const sendAndNote = async (): Promise<void> => {
+      const options = { taskId: id, queue: placement.queue, headers, ignoreResult: false };
+      if (own.state === "PENDING" && !this.#mayBeQueued(noted?.sentAt))
+        await this.#insist(() => sender.send(task, [input], options, { awaited: id }));
+      const sentAt = Date.now();
+      // The first try is made even if the run was told to stop meanwhile.
+      await note(sentAt).catch(() => this.#insist(() => note(sentAt)));
+    };
+    if (signal.aborted) throw aborted(signal);
     this.#outstanding.add(id);
-    if (own.state === "PENDING" && !this.#mayBeQueued(noted?.sentAt)) {
-      await this.#insist(() =>
-        sender.send(
-          task,
-          [input],
-          { taskId: id, queue: placement.queue, headers, ignoreResult: false },
-          { awaited: id },
-        ),
-      );
-    }
-    await note(Date.now());
+    await journal.sending(sendAndNote());
     const record = await this.#parts.results.final(id, { signal });
     this.#outstanding.delete(id);
     if (record.state === "SUCCESS") return record.value;

@@ -94,6 +94,8 @@ export class Context implements TaskContext {
   reason: MekabuError | undefined;
   /** It asked for a retry and had none left, so its policy must not grant one. */
   exhausted = false;
+  /** Resolves once another worker may have the call. Its own worker waits for that, when it stops, before handing it back. */
+  parting: (() => Promise<unknown>) | undefined;
   readonly #arrival: Arrival;
   #controller: AbortController | undefined;
   #log: Logger | undefined;

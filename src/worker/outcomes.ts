@@ -47,6 +47,7 @@ export class Outcomes {
       return this.fail(run, new MekabuError("WORKER_LOST", message));
     }
     if (kind === "crash") throw error;
+    await run.parting?.();
     return carrier.defer(0);
   }
 

@@ -18,6 +18,12 @@ export const TICK_MILLIS = 1000;
 
 type Of<What> = Extract<Entry, { what: What }>;
 
+/** A scheduler sends only ticks. A worker that stops in good order finishes its tasks, and hands back its graph runs. */
+function excuses(fault: string, run: string): boolean {
+  if (fault === "scheduler killed") return run.endsWith("tick");
+  return fault !== "worker restarted" || run.endsWith("graph");
+}
+
 /** Holds a ledger against the guarantees. `aftermath` is how long after its end a fault can still cause a duplicate. */
 export function audit(entries: readonly Entry[], aftermath: number): Report {
   const all = <What extends Entry["what"]>(what: What) => entries.filter((entry) => entry.what === what) as Of<What>[];
@@ -39,8 +45,7 @@ export function audit(entries: readonly Entry[], aftermath: number): Report {
     if (times.some((time) => time < notBefore)) problems.push(`early: ${run} ran before ${notBefore}`);
     for (const time of times.sort((a, b) => a - b).slice(1)) {
       const cause = faults.findLast(
-        ({ name, from, time: end }) =>
-          from <= time && end + aftermath >= since && (run.endsWith("tick") || !name.includes("scheduler")),
+        ({ name, from, time: end }) => from <= time && end + aftermath >= since && excuses(name, run),
       );
       if (cause) duplicates[cause.name] = (duplicates[cause.name] ?? 0) + 1;
       else problems.push(`untraced: ${run} ran again at ${time}, with no fault since it was sent`);

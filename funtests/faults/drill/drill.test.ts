@@ -42,6 +42,7 @@ test("the audit names each broken promise", () => {
   const ran = (job, time, step = "1") => ({ what: "ran", job, step, time });
   const entries = [
     ...[...sent("gone"), ...sent("soon", 300), ...sent("twice"), ...sent("excused"), ran("soon", 200)],
+    { what: "fault", name: "worker restarted", from: 200, time: 300 },
     ...[ran("twice", 200), ran("twice", 300), ran("excused", 200), ran("excused", 600)],
     ...["soon", "twice"].map((job) => ({ what: "answered", job })),
     { what: "wrong", job: "excused", why: "7" },

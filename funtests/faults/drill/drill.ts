@@ -74,10 +74,10 @@ export async function drill(plan: Drill): Promise<Report> {
 
   const random = seeded(`faults/${plan.seed}`);
   const kill =
-    (role: keyof typeof crew): Fault =>
+    (role: keyof typeof crew, signal?: NodeJS.Signals): Fault =>
     async () => {
       const place = random(2);
-      await crew[role][place]?.kill();
+      await crew[role][place]?.kill(signal);
       return async () => crew[role].splice(place, 1, await roles[role]());
     };
   const freeze: Fault = async () => {
@@ -88,6 +88,7 @@ export async function drill(plan: Drill): Promise<Report> {
   };
   const faults = Object.entries({
     "worker killed": kill("worker"),
+    "worker restarted": kill("worker", "SIGTERM"),
     "worker frozen": freeze,
     "scheduler killed": kill("scheduler"),
     ...target.faults,
