@@ -154,7 +154,9 @@ describeWith(["redis-server"], "Redis", () => {
       await served.tick();
       if (cause === "a command") expect(await group.sentinel.command("sentinel", "failover", "main")).toBe("OK");
       else group.primary.freeze();
-      await until(async () => (await group.replica.command("client", "list")).includes("cmd=blmove"));
+      // Its promotion disconnects all the replica's clients, and may catch this one.
+      const clients = () => group.replica.command("client", "list").catch(() => "");
+      await until(async () => (await clients()).includes("cmd=blmove"));
       expect(await served.sum(3, 4)).toBe(7);
       await served.tick();
     },
