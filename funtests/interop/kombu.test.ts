@@ -1,3 +1,4 @@
+import zlib from "node:zlib";
 import { Connection, Exchange, Queue } from "mekabu";
 import { expect, test } from "vitest";
 import { kombuUrl, onBrokers, python, unique, until } from "../harness/index.ts";
@@ -14,7 +15,7 @@ const PRELUDE = `
         def keep(body, message):
             message.ack()
             found.append([body, message.headers])
-        with connection.Consumer([queue], callbacks=[keep]):
+        with connection.Consumer([queue], callbacks=[keep], accept=["json", "msgpack", "yaml"]):
             publish("listening", routing_key=given["queue"] + "-signal", declare=[Queue(given["queue"] + "-signal")])
             while len(found) < count:
                 connection.drain_events(timeout=60)
@@ -53,6 +54,57 @@ onBrokers(["redis", "amqp", "sqs"], ["celery", "python-sqs"], (broker) => {
 
     await connection.queue(name).publish({ s: "☃" }, { headers });
     expect(await kombu(broker(), { queue: name }, "\n    return take(1)")).toEqual([[{ s: "☃" }, headers]]);
+  });
+
+  test("a message with no content type arrives as its bytes", async () => {
+    await using connection = connect(broker());
+    const name = unique("q");
+    const seen = [];
+    await connection.consume(name, (payload, { properties }) => seen.push([payload, properties.contentType]));
+    await kombu(
+      broker(),
+      { queue: name },
+      `
+    channel = connection.default_channel
+    message = channel.prepare_message(b"\\xff{}", 0, None, None, {}, {"delivery_mode": 2})
+    channel.basic_publish(message, exchange="", routing_key=queue.name)`,
+    );
+    await until(() => seen, [[Buffer.from("\xff{}", "latin1"), undefined]]);
+  });
+});
+
+onBrokers(["redis", "amqp", "sqs"], ["celery", "python-sqs", "python-formats"], (broker) => {
+  test("kombu's formats and compressions cross, and one that Node lacks is dead-lettered with its cause", async () => {
+    await using connection = connect(broker());
+    const queue = connection.queue(unique("q"));
+    const zstd = zlib.zstdCompress ? [["json", "zstd"]] : [];
+    const written = [["msgpack", "gzip"], ["yaml", "brotli"], ...zstd];
+    const read = [...written, ["json", "lzma"]];
+    const [seen, causes] = [[], []];
+    const consumer = await connection.consume(queue.name, (payload) => seen.push(payload), {
+      accept: ["json", "msgpack", "yaml"],
+      onDecodeError: ({ message }) => causes.push(message),
+    });
+    await kombu(
+      broker(),
+      { queue: queue.name, pairs: [...read, ["json", "bzip2"]] },
+      `
+    for serializer, compression in given["pairs"]:
+        publish([serializer, compression], routing_key=queue.name, serializer=serializer, compression=compression)`,
+    );
+    await until(() => [seen.toSorted(), causes.length], [read.toSorted(), 1]);
+    await consumer.drain();
+    expect(causes[0]).toMatch(/Node has no bzip2/);
+    await until(() => connection.queue(`${queue.name}.dead`).size(), 1);
+
+    for (const [serializer, compression] of written)
+      await queue.publish([serializer, compression], { serializer, compression, portable: true });
+    const taken = await kombu(
+      broker(),
+      { queue: queue.name, count: written.length },
+      '\n    return take(given["count"])',
+    );
+    expect(taken.map(([body]) => body).sort()).toEqual(written.toSorted());
   });
 });
 
