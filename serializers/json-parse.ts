@@ -20,7 +20,7 @@ export function parseJson(text: string, { limits, types }: Reading): unknown {
   return tagged ? revive(tree, types) : tree;
 }
 
-function attempt(text: string): unknown {
+export function attempt(text: string): unknown {
   try {
     return JSON.parse(text);
   } catch {
@@ -98,7 +98,7 @@ function scan(text: string, limits: SerializerLimits): { exact: string; tagged: 
   return { exact: exact + text.slice(copied), tagged };
 }
 
-function isDigit(code: number): boolean {
+export function isDigit(code: number): boolean {
   return code >= 0x30 && code <= 0x39;
 }
 

@@ -1,6 +1,7 @@
 import type { Format } from "./format.ts";
 import { parseJson } from "./json-parse.ts";
-import { SMALL, writeSmallJson } from "./json-small.ts";
+import { readSmallJson } from "./json-small-read.ts";
+import { SMALL, writeSmallJson } from "./json-small-write.ts";
 import { isOrdinary, Packer } from "./pack.ts";
 import { readText } from "./text.ts";
 
@@ -14,7 +15,11 @@ export const json: Format = {
     if (packer.inexact) return stringifyExactly(tree);
     return (packer.size <= SMALL && writeSmallJson(tree)) || JSON.stringify(tree);
   },
-  decode: (body, reading) => parseJson(readText(body, reading.charset), reading),
+  decode(body, reading) {
+    const { charset = "utf-8", limits } = reading;
+    const small = charset === "utf-8" ? readSmallJson(body, limits.maxDepth) : undefined;
+    return small === undefined ? parseJson(readText(body, charset), reading) : small;
+  },
 };
 
 /** Writes numbers as Python does. A large float gets an exponent, or it would be read as an exact integer. */

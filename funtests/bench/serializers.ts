@@ -16,14 +16,19 @@ const orders = (length: number): unknown[] => Array.from({ length }, (_, n) => o
 const call = (...args: unknown[]): unknown => [args, {}, { callbacks: null, errbacks: null, chain: null, chord: null }];
 
 const SAMPLES = {
+  "one field": { hello: "world" },
   "a task's body": call(2, 2),
   "one with an accent": call("Zoë"),
+  "one with escapes and an emoji": call('Say "hi" 👍\n'),
+  "one with an id and an address": call("123e4567-e89b-12d3-a456-426614174000", "ann@example.com"),
   "1 order": orders(1),
   "2 orders": orders(2),
   "4 orders": orders(4),
   "400 orders": orders(400),
   "2,000 orders": orders(2000),
   "20,000 orders": orders(20_000),
+  "a line of text": { text: "word ".repeat(22) },
+  "a page of Japanese": { text: "日本語の文。".repeat(200) },
 };
 
 const WAYS = {

@@ -1,26 +1,32 @@
-const CAPACITY = 256;
+/** Bodies are written one after another into slabs of this size, which Node takes from its own pool. */
+const CAPACITY = 4000;
+/** The bytes that a tree can count on. */
+const ROOM = 256;
 /** Within `for…in`, V8 answers this without a call, and Object.hasOwn with one. */
 const hasOwn = Object.prototype.hasOwnProperty;
 
-/** Taken while it is written to, since a getter in the tree may serialize something too. */
+const ESCAPES = Array.from({ length: 0x5d }, (_, code) => JSON.stringify(String.fromCharCode(code)).slice(1, -1));
+
+/** The slab is taken while it is written to, since a getter in the tree may serialize something too. */
 let spare: Buffer | undefined;
+let used = 0;
 
 /** The size, by the packer's estimate, up to which a tree is worth trying. */
 export const SMALL = 200;
 
 /**
- * The bytes of JSON.stringify for a packed tree, if they are few and its text has no escapes or surrogates. Most arguments
+ * The bytes of JSON.stringify for a packed tree, if they are few and its text has no lone surrogate. Most arguments
  * and results are such, and for them the calls into V8 would cost more than the writing does.
  */
 export function writeSmallJson(tree: unknown): Buffer | undefined {
-  const draft = spare ?? Buffer.alloc(CAPACITY);
+  const kept = used <= CAPACITY - ROOM ? spare : undefined;
+  const slab = kept ?? Buffer.allocUnsafe(CAPACITY);
+  const start = kept ? used : 0;
   spare = undefined;
-  const end = write(draft, 0, tree);
-  spare = draft;
-  if (end >= CAPACITY) return undefined;
-  const body = Buffer.allocUnsafe(end);
-  for (let i = 0; i < end; i++) body[i] = draft[i] as number;
-  return body;
+  const end = write(slab, start, tree);
+  spare = slab;
+  used = end < CAPACITY ? end : start;
+  return end < CAPACITY ? slab.subarray(start, end) : undefined;
 }
 
 // Each of these returns the place after what it wrote, or CAPACITY to give up.
@@ -60,19 +66,30 @@ function utf8(bytes: Buffer, start: number, text: string): number {
   let at = start;
   for (let i = 0; i < text.length && at < CAPACITY; i++) {
     const code = text.charCodeAt(i);
-    if (code < 0x20 || code === 0x22 /* " */ || code === 0x5c /* \ */ || code >= 0xd800) return CAPACITY;
-    if (code < 0x80) bytes[at++] = code;
-    else at = wide(bytes, at, code);
+    if (code < 0x20 || code === 0x22 /* " */ || code === 0x5c /* \ */) at = escaped(bytes, at, code);
+    else if (code < 0x80) bytes[at++] = code;
+    else {
+      const point = text.codePointAt(i) as number;
+      if (point > 0xffff) i++;
+      at = wide(bytes, at, point);
+    }
   }
   return at;
 }
 
-function wide(bytes: Buffer, start: number, code: number): number {
-  const at =
-    code < 0x800
-      ? put(bytes, start, 0xc0 | (code >> 6))
-      : put(bytes, put(bytes, start, 0xe0 | (code >> 12)), 0x80 | ((code >> 6) & 0x3f));
-  return put(bytes, at, 0x80 | (code & 0x3f));
+function escaped(bytes: Buffer, start: number, code: number): number {
+  const sequence = ESCAPES[code] as string;
+  let at = start;
+  for (let i = 0; i < sequence.length; i++) at = put(bytes, at, sequence.charCodeAt(i));
+  return at;
+}
+
+function wide(bytes: Buffer, start: number, point: number): number {
+  if (point >= 0xd800 && point <= 0xdfff) return CAPACITY;
+  const more = point < 0x800 ? 1 : point < 0x10000 ? 2 : 3;
+  let at = put(bytes, start, (0xff80 >> more) | (point >> (6 * more)));
+  for (let shift = 6 * (more - 1); shift >= 0; shift -= 6) at = put(bytes, at, 0x80 | ((point >> shift) & 0x3f));
+  return at;
 }
 
 function put(bytes: Buffer, at: number, code: number): number {
