@@ -263,6 +263,20 @@ describeWith(["postgres-server", "redis-server"], "postgres", () => {
     expect([await (await task.delay()).get(), lost > 0]).toEqual(["ran", true]);
   });
 
+  test("a publish whose notice is refused stores nothing, so that trying again makes no duplicate", async () => {
+    const { url, query } = await postgres(server());
+    await query(
+      `create function pg_notify(text, text) returns void language plpgsql as 'begin raise out_of_memory; end'`,
+    );
+    await using connection = new Connection(`${url}?options=-csearch_path=public,pg_catalog`);
+    const queue = connection.queue("q");
+    await expect(queue.publish("m", { retry: false })).rejects.toMatchObject({
+      code: "NOT_SENT",
+      cause: { code: "BROKER_BUSY" },
+    });
+    expect(await queue.size()).toBe(0);
+  });
+
   test("a wrong password fails at once, and is not shown", async () => {
     await using connection = new Connection(server().url.replace("secret", "hunter2"));
     const error = await connection.connect().catch((thrown) => thrown);

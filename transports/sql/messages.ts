@@ -4,13 +4,19 @@ import type { Delivery, Outcome, Outgoing, Settlement } from "../contract.ts";
 import type { QueueSpec, QueueStats } from "../entities.ts";
 import { deliveryLost, queueFull } from "../failures.ts";
 import type { Row, Work } from "./database.ts";
-import { inMillis, NOW, SKIP_LOCKED, type Sql, sql } from "./statement.ts";
+import { byDialect, inMillis, NOW, SKIP_LOCKED, type Sql, sql } from "./statement.ts";
 
 // Each change of a message's state. See tables.ts for the columns.
 
+/** PostgreSQL's notices name the queue that has something new. SQLite's listeners notice a commit by themselves. */
+export const CHANNEL = "mekabu_messages";
 export const ROWS_AT_ONCE = 1000;
 const FRESH = sql`(expires is null or expires >= ${NOW})`;
 const IN_ORDER = sql`order by priority desc, place, id`;
+
+export function notice(queue: string): Sql {
+  return sql`select pg_notify(${CHANNEL}, ${queue})`;
+}
 
 export function isLimited({ maxLength, maxLengthBytes }: QueueSpec): boolean {
   return maxLength !== undefined || maxLengthBytes !== undefined;
@@ -33,8 +39,11 @@ export function* insert(spec: QueueSpec, messages: readonly Outgoing[]): Work<Ou
     rows.push(sql`(${name}, ${Math.min(properties.priority ?? 0, maxPriority)}, ${times}, ${parcel}, ${body})`);
     return undefined;
   });
-  for (const some of chunks(rows, ROWS_AT_ONCE))
-    yield sql`insert into mekabu_messages (queue, priority, place, due, expires, parcel, body) values ${some}`;
+  for (const some of chunks(rows, ROWS_AT_ONCE)) {
+    const add = sql`insert into mekabu_messages (queue, priority, place, due, expires, parcel, body) values ${some}`;
+    // One statement: were the notice refused by itself, messages that are stored would be reported as not sent.
+    yield byDialect({ sqlite: add, postgres: sql`with added as (${add}) ${notice(name)}` });
+  }
   if (isLimited(spec) && !rejects) yield* dropHead(spec);
   return outcomes;
 }

@@ -9,8 +9,6 @@ import { type Database, query, type Work } from "./database.ts";
 import * as messages from "./messages.ts";
 import { FOR_UPDATE, insertMissing, NOW, sql } from "./statement.ts";
 
-/** PostgreSQL's notices name the queue that has something new. */
-const CHANNEL = "mekabu_messages";
 /** An idle consumer looks this often by itself, for leases that have run out and notices that were lost. */
 const POLL_MILLIS = 1000;
 /** A busy one looks this often for messages that have fallen due. */
@@ -105,7 +103,7 @@ export class SqlStore implements Store {
     signal.addEventListener("abort", () => this.#readers.delete(reader));
     let [busy, promoted] = [false, 0];
     return async (max) => {
-      this.#listening ??= this.#database.listen(CHANNEL, (changed) => this.#wake(changed));
+      this.#listening ??= this.#database.listen(messages.CHANNEL, (changed) => this.#wake(changed));
       await this.#listening;
       while (!signal.aborted) {
         reader.stale = false;
@@ -147,18 +145,15 @@ export class SqlStore implements Store {
 
   async #insert(queue: string, pushes: readonly Push[]): Promise<Outcome[]> {
     const all = (outcome: MekabuError): Outcome[] => new Array(pushes.length).fill(outcome);
-    const announce = this.#announce(queue);
-    /** It gives nothing if the queue has a limit and `locked` is false, having changed nothing. */
+    /** Unless `locked`, it changes nothing, and gives nothing, where one statement would not do. */
     function* insert(locked: boolean): Work<Outcome[] | undefined> {
       const { spec } = (yield* recordOf(queue, locked))?.record ?? {};
       if (!spec) return all(notFound("queue", queue));
-      if (messages.isLimited(spec) && !locked) return undefined;
-      const outcomes = yield* messages.insert(
+      if (!locked && (messages.isLimited(spec) || pushes.length > messages.ROWS_AT_ONCE)) return undefined;
+      return yield* messages.insert(
         spec,
         pushes.map(({ message }) => message),
       );
-      yield* announce();
-      return outcomes;
     }
     try {
       return (
@@ -180,11 +175,10 @@ export class SqlStore implements Store {
     });
   }
 
-  /** SQLite's listeners notice a commit by themselves. */
   #announce(queue: string): () => Work<void> {
     const { dialect } = this.#database;
     return function* () {
-      if (dialect === "postgres") yield sql`select pg_notify(${CHANNEL}, ${queue})`;
+      if (dialect === "postgres") yield messages.notice(queue);
     };
   }
 
