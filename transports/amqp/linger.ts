@@ -11,7 +11,8 @@ const LINGER_MILLIS = 1000;
  */
 export class Linger {
   readonly #consumersOf: (queue: string) => Promise<number>;
-  readonly #queues = new Set<string>();
+  /** Until when each may have settlements held back. */
+  readonly #queues = new Map<string, number>();
   readonly #ended = new Bell();
   #settled = 0;
   #until = 0;
@@ -22,19 +23,20 @@ export class Linger {
 
   settled(receipts: readonly { readonly queue: string }[]): void {
     if (receipts.length === 0) return;
-    if (this.#left <= 0) {
-      this.#settled = 0;
-      this.#queues.clear();
-    }
-    this.#until = performance.now() + LINGER_MILLIS;
+    const now = performance.now();
+    if (this.#until <= now) this.#settled = 0;
+    this.#until = now + LINGER_MILLIS;
     this.#settled += receipts.length;
-    for (const { queue } of receipts) this.#queues.add(queue);
+    for (const { queue } of receipts) this.#queues.set(queue, this.#until);
+    for (const [queue, until] of this.#queues) if (until <= now) this.#queues.delete(queue);
   }
 
   /** Never rejects. */
   async wait(): Promise<void> {
     if (this.#settled <= BURST || this.#left <= 0) return;
-    const counts = await Promise.all(Array.from(this.#queues, (queue) => this.#consumersOf(queue).catch(() => 0)));
+    const counts = await Promise.all(
+      Array.from(this.#queues.keys(), (queue) => this.#consumersOf(queue).catch(() => 0)),
+    );
     while (counts.some(Boolean) && this.#left > 0) await this.#ended.next(this.#left);
   }
 
