@@ -126,7 +126,9 @@ class GraphRunner {
     const ended = (context: TaskContext, hook: (run: RunInfo) => unknown): Promise<unknown> =>
       Promise.all([
         app.signals.guard("A graph's hook", () => hook(this.#info(context.id, undefined))),
-        this.#tidy(context),
+        this.#tidy(context).catch((err: unknown) =>
+          app.log.warn({ err }, `The notes of run ${quote(context.id)} were not tidied, and stay until they expire`),
+        ),
       ]);
     const own = { sender: options.name };
     app.signals.on("success", ({ context, result }) => ended(context, (run) => onCompletion?.(result, run)), own);

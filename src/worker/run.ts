@@ -48,7 +48,10 @@ export class Run extends Context {
     return this.insist(() => results.store({ id, state, value, parentId, groupId, children }, audience));
   }
 
-  /** Waits out an outage for as long as the message is held, rather than running the task again. */
+  /**
+   * Waits out an outage for as long as the message is held, rather than running the task again. The first try is made
+   * even if the message is lost, and needs no signal, which is costly to make.
+   */
   insist<T>(work: () => Promise<T>): Promise<T> {
     return work().catch(async (error: unknown) => {
       if (!(error instanceof MekabuError && error.retryable) || this.carrier.signal.aborted) throw error;
