@@ -1,5 +1,6 @@
 import { execFileSync } from "node:child_process";
 import { chmodSync, chownSync, existsSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { readFile } from "node:fs/promises";
 import { tmpdir, userInfo } from "node:os";
 import { join } from "node:path";
 import { Child } from "./child.ts";
@@ -8,6 +9,8 @@ import { freePort, isListening } from "./ports.ts";
 import { type Address, Server } from "./server.ts";
 
 const IS_ROOT = process.getuid?.() === 0;
+/** PostgreSQL refuses to run as root. Changing the user clears the tether to the test's process, so that is set again. */
+const NOBODY = IS_ROOT ? ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", "--pdeathsig", "KILL"] : [];
 
 /** `await using` removes it. */
 export function scratchFolder(parent = tmpdir()): { readonly path: string } & AsyncDisposable {
@@ -23,13 +26,28 @@ export function sqliteFile(): Address & AsyncDisposable {
 export class PostgresServer extends Server {
   readonly url = `postgres://mekabu:secret@127.0.0.1:${this.port}/postgres`;
 
+  /** Has the kernel refuse more memory to each of its processes, until the function is called. Linux only. */
+  async exhaustMemory(): Promise<() => Promise<void>> {
+    await this.#limitMemory("1");
+    return async () => {
+      await this.#limitMemory("unlimited");
+      if (!this.child?.alive) await this.start();
+    };
+  }
+
+  /** The parent goes first, since a new process inherits its limit. Any of them may end meanwhile. */
+  async #limitMemory(bytes: string): Promise<void> {
+    const limit = (pid: string) => new Child([...NOBODY, "prlimit", `--pid=${pid}`, `--data=${bytes}:`]).exited;
+    if (!this.child?.alive) return;
+    const parent = String(this.child.pid);
+    await limit(parent);
+    const children = await readFile(`/proc/${parent}/task/${parent}/children`, "utf8").catch(() => "");
+    await Promise.all(children.split(" ").filter(Boolean).map(limit));
+  }
+
   protected launch(): Child {
-    // It refuses to run as root. Changing the user clears the tether to the test's process, so that is set again.
-    const nobody = IS_ROOT
-      ? ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", "--pdeathsig", "KILL"]
-      : [];
     const command = (program: string, ...args: string[]): string[] => [
-      ...nobody,
+      ...NOBODY,
       findProgram(program) as string,
       "-D",
       this.data,

@@ -47,6 +47,7 @@ const CHECKS = {
   "redis-server": () => findProgram("redis-server"),
   "rabbitmq-server": () => findProgram("rabbitmq-server"),
   openssl: () => findProgram("openssl"),
+  prlimit: () => findProgram("prlimit"),
   git: () => findProgram("git"),
   celery: imports("celery, redis"),
   "python-formats": imports("kombu, msgpack, yaml, brotli, zstandard"),

@@ -60,6 +60,10 @@ export abstract class Server implements Address, AsyncDisposable {
     rmSync(this.folder, { recursive: true, force: true });
   }
 
+  protected get child(): Child | undefined {
+    return this.#child;
+  }
+
   protected abstract launch(): Child;
   protected abstract isReady(child: Child): boolean | Promise<boolean>;
 }

@@ -1,3 +1,6 @@
+import { rmSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
 import { SQSClient } from "@aws-sdk/client-sqs";
 import { Child } from "./child.ts";
 import { freePort, isListening } from "./ports.ts";
@@ -8,26 +11,22 @@ export function sqsAddress(endpoint: string): Address {
   return { url: "sqs://test:test@", transportOptions: { endpoint, region: "us-east-1", waitTime: "1s" } };
 }
 
-/** The emulator's `hostname` only names its queues, and it would listen on every interface. */
-const PROGRAM = `
-const { Server } = require("node:net");
-const { listen } = Server.prototype;
-Server.prototype.listen = function (port, ...rest) {
-  return listen.call(this, port, "127.0.0.1", ...rest.filter((argument) => typeof argument === "function"));
-};
-require("local-aws-sqs").createSqsServer({
-  port: Number(process.argv[1]),
-  hostname: "127.0.0.1",
-  emulateQueueCreationLifecycle: false,
-});`;
+const EMULATOR = fileURLToPath(new URL("sqs-emulator.mjs", import.meta.url));
 
 export class SqsServer extends Server {
   readonly #address = sqsAddress(`http://127.0.0.1:${this.port}`);
   readonly url = this.#address.url;
   override readonly transportOptions = this.#address.transportOptions;
 
+  /** SQS has quotas where other brokers have memory. Until the function is called, every request is over one. */
+  exceedLimits(): () => void {
+    const flag = join(this.data, "over-limits");
+    writeFileSync(flag, "");
+    return () => rmSync(flag);
+  }
+
   protected launch(): Child {
-    return new Child([process.execPath, "--input-type=commonjs", "-e", PROGRAM, String(this.port)]);
+    return new Child([process.execPath, EMULATOR, String(this.port), this.data]);
   }
 
   protected isReady(): Promise<boolean> {

@@ -3,7 +3,7 @@ import { describeWith, typescript } from "../../harness/index.ts";
 import { audit } from "./audit.ts";
 import { drill } from "./drill.ts";
 
-const NEEDS = { redis: [], amqp: ["rabbitmq-server"], postgres: ["postgres-server"], sqlite: [], sqs: [] };
+const NEEDS = { redis: [], amqp: ["rabbitmq-server"], postgres: ["postgres-server", "prlimit"], sqlite: [], sqs: [] };
 const SHORT = { seed: "short", tasks: 500, lanes: 30, calm: 400, lease: 2000, timeout: 8000 };
 
 for (const [target, needs] of Object.entries(NEEDS)) {

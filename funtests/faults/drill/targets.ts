@@ -4,6 +4,7 @@ import { FaultProxy } from "../../harness/proxy.ts";
 import { startRabbit } from "../../harness/rabbitmq.ts";
 import { startRedis } from "../../harness/redis.ts";
 import type { Address, Server } from "../../harness/server.ts";
+import { fillSqlite, lockSqlite } from "../../harness/sqlite.ts";
 import { startSqs } from "../../harness/sqs.ts";
 
 /** Breaks something, and gives the function that mends it. */
@@ -59,28 +60,20 @@ const BROKERS = {
   quorum: breakableRabbit,
   async postgres(keep) {
     const postgres = keep(await startPostgres());
-    return behindProxy(postgres, keep, { killed: crash(postgres) });
+    return behindProxy(postgres, keep, { killed: crash(postgres), "out of memory": () => postgres.exhaustMemory() });
   },
-  /** It has no server and no link. */
+  /** It has no server, link or memory of its own. */
   async sqlite(keep) {
     const file = keep(sqliteFile());
-    const locked: Fault = async () => {
-      const database = new (await import("better-sqlite3")).default(file.url.replace("sqlite:///", ""), {
-        timeout: 60_000,
-      });
-      database.exec("begin immediate");
-      return () => database.close();
-    };
-    return { ...file, faults: { locked } };
+    return { ...file, faults: { locked: () => lockSqlite(file), full: () => fillSqlite(file) } };
   },
-  /** The emulator keeps its queues in memory, so it is frozen and not killed. */
   async sqs(keep) {
     const sqs = keep(await startSqs());
     const frozen: Fault = async () => {
       sqs.freeze();
       return () => sqs.thaw();
     };
-    return behindProxy(sqs, keep, { frozen });
+    return behindProxy(sqs, keep, { killed: crash(sqs), frozen, "over its limits": async () => sqs.exceedLimits() });
   },
 } satisfies Record<(typeof TARGETS)[number], (keep: Keep) => Promise<Breakable>>;
 
