@@ -1,7 +1,7 @@
 // Usage: npm run soak -- [duration] [seed]
 
 import { setTimeout as sleep } from "node:timers/promises";
-import { setFlagsFromString } from "node:v8";
+import { getHeapCodeStatistics, setFlagsFromString } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { App } from "mekabu";
 import { type Duration, toMillis } from "../../../base/duration.ts";
@@ -11,8 +11,10 @@ import { defineJobs, type Job } from "./jobs.ts";
 import { seeded } from "./random.ts";
 
 interface Footprint {
-  /** Live, in MiB. */
+  /** Live data, in MiB. */
   readonly heap: number;
+  /** The rest of the live heap, which grows for as long as V8 finds more to optimize. */
+  readonly code: number;
   /** Sockets, timers and all else that keeps the process alive. */
   readonly handles: number;
   readonly keys: number;
@@ -21,8 +23,10 @@ interface Footprint {
 
 const RESULT_MILLIS = 5000;
 const CUT_MILLIS = 1500;
-/** In MiB, for compiled code and for caches that have settled at a larger size. */
-const HEAP_SLACK = 3;
+/** In MiB, for hash tables, which keep the size that their busiest moment gave them. */
+const HEAP_SLACK = 1;
+
+const toMiB = (bytes: number): number => Number((bytes / 2 ** 20).toFixed(2));
 
 /**
  * Runs every kind of job through one app and worker on Redis, with results that nobody awaits, waits that time out and
@@ -73,7 +77,9 @@ async function soak(millis: number, seed: string): Promise<{ jobs: number; basel
     for (let look = 0; look < 10; look++)
       handles = Math.min(handles, await sleep(30).then(() => process.getActiveResourcesInfo().length));
     collect();
-    return { heap: Number((process.memoryUsage().heapUsed / 2 ** 20).toFixed(1)), handles, keys, subscriptions };
+    const { code_and_metadata_size: machineCode, bytecode_and_metadata_size: bytecode } = getHeapCodeStatistics();
+    const code = machineCode + bytecode;
+    return { heap: toMiB(process.memoryUsage().heapUsed - code), code: toMiB(code), handles, keys, subscriptions };
   }
 
   const baseline = await workAndRest(Math.max(millis / 10, 2 * CUT_MILLIS));
