@@ -3,7 +3,7 @@ import { attempt, isDigit } from "./json-parse.ts";
 /** Past this many bytes, JSON.parse has made up for the cost of calling it. */
 const SMALL = 128;
 /** So many are joined sooner than Node would decode them. */
-const FEW_LETTERS = 4;
+const FEW_LETTERS = 8;
 const EXACT_DIGITS = 15;
 
 // No other code runs during a reading, so one place serves all of them.
@@ -24,12 +24,23 @@ export function readSmallJson(bytes: Buffer, depth: number): unknown {
 }
 
 function read(bytes: Buffer, depth: number): unknown {
-  if (takes(bytes, 0x22 /* " */)) return string(bytes);
-  if (takes(bytes, 0x5b /* [ */)) return depth > 0 ? list(bytes, depth - 1) : undefined;
-  if (takes(bytes, 0x7b /* { */)) return depth > 0 ? fields(bytes, depth - 1) : undefined;
-  if (spells(bytes, "null")) return null;
-  if (spells(bytes, "true")) return true;
-  return spells(bytes, "false") ? false : number(bytes);
+  switch (bytes[at++]) {
+    case 0x22 /* " */:
+      return string(bytes);
+    case 0x5b /* [ */:
+      return depth > 0 ? list(bytes, depth - 1) : undefined;
+    case 0x7b /* { */:
+      return depth > 0 ? fields(bytes, depth - 1) : undefined;
+    case 0x6e /* n */:
+      return spells(bytes, "ull") ? null : undefined;
+    case 0x74 /* t */:
+      return spells(bytes, "rue") ? true : undefined;
+    case 0x66 /* f */:
+      return spells(bytes, "alse") ? false : undefined;
+    default:
+      at--;
+      return number(bytes);
+  }
 }
 
 function list(bytes: Buffer, depth: number): unknown[] | undefined {
@@ -120,7 +131,7 @@ function digits(bytes: Buffer, before: number): number {
 }
 
 function takes(bytes: Buffer, code: number): boolean {
-  if (at >= bytes.length || bytes[at] !== code) return false;
+  if (bytes[at] !== code) return false;
   at++;
   return true;
 }
@@ -133,8 +144,8 @@ function separated(bytes: Buffer, code: number): boolean {
 }
 
 function spells(bytes: Buffer, word: string): boolean {
-  if (at + word.length > bytes.length) return false;
-  for (let i = 0; i < word.length; i++) if (bytes[at + i] !== word.charCodeAt(i)) return false;
-  at += word.length;
+  const start = at;
+  for (let i = 0; i < word.length; i++) if (bytes[start + i] !== word.charCodeAt(i)) return false;
+  at = start + word.length;
   return true;
 }

@@ -42,7 +42,7 @@ const median = (values: number[]): number => values.toSorted((a, b) => a - b)[va
 export function serializers(): void {
   const rows = Object.entries(SAMPLES).map(([sample, value]) => {
     assert.deepEqual(WAYS.registry(value), value);
-    const size = JSON.stringify(value).length;
+    const size = Buffer.byteLength(JSON.stringify(value));
     const time = (way: (value: unknown) => unknown): number => {
       const start = performance.now();
       for (let done = 0; done < 4_000_000; done += size) way(value);
