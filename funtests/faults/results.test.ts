@@ -4,6 +4,9 @@ import { built, Child, FaultProxy, Fleet, gate, onBrokers, range, unique, until 
 
 onBrokers(["redis", "postgres", "mysql", "memcached"], [], (backend) => {
   test("a result that is due while the backend is out of reach is stored later, and its waiter gets it", async () => {
+    // The first use loads the driver and creates the tables, which must not have to fit the short timeout below.
+    await using first = new App({ backend: backend().url });
+    await first.result("none").state();
     await using proxy = await FaultProxy.before(backend());
     const settings = {
       broker: `memory://${unique("test")}`,
