@@ -20,29 +20,27 @@ export function every(millis: number, callback: () => void): () => void {
   return () => clearInterval(timer);
 }
 
-const watchers = new WeakMap<AbortSignal, Set<() => void>>();
+const WATCHERS = Symbol("watchers");
+
+/** A WeakMap would grow with the signals that die between two collections, and never shrink. */
+type Watched = AbortSignal & { [WATCHERS]?: Set<() => void> };
 
 /**
  * Calls back when the signal aborts, and returns a function that cancels. Any number of calls share one listener:
  * Node searches its listeners one by one, and warns of a leak at the eleventh.
  */
-export function onAbort(signal: AbortSignal, callback: () => void): () => void {
-  const callbacks = watchers.get(signal) ?? new Set<() => void>();
-  if (callbacks.size === 0) {
-    watchers.set(signal, callbacks);
-    signal.addEventListener("abort", tellWatchers);
-  }
+export function onAbort(signal: Watched, callback: () => void): () => void {
+  signal[WATCHERS] ??= new Set();
+  const callbacks = signal[WATCHERS];
+  if (callbacks.size === 0) signal.addEventListener("abort", tellWatchers);
   callbacks.add(callback);
   return () => {
-    if (!callbacks.delete(callback) || callbacks.size > 0) return;
-    // Left to the collector, dead entries would grow the map, which never shrinks.
-    watchers.delete(signal);
-    signal.removeEventListener("abort", tellWatchers);
+    if (callbacks.delete(callback) && callbacks.size === 0) signal.removeEventListener("abort", tellWatchers);
   };
 }
 
-function tellWatchers(this: AbortSignal): void {
-  for (const callback of watchers.get(this) ?? []) callback();
+function tellWatchers(this: Watched): void {
+  for (const callback of this[WATCHERS] ?? []) callback();
 }
 
 export interface Limits {

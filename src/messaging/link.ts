@@ -144,7 +144,8 @@ export class Link<T> {
     try {
       return await within(this.acquire(gaveUp.signal), { timeout: left, late: () => this.#late(what, timeout) });
     } finally {
-      gaveUp.abort();
+      // With no reason, Node would make a DOMException for each call, and keep room for it in a table.
+      gaveUp.abort(null);
     }
   }
 

@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import type { StandardSchemaV1 } from "@standard-schema/spec";
 import { type Duration, toMillis } from "../../base/duration.ts";
-import { hasCode, messageOf, quote } from "../../base/errors.ts";
+import { hasCode, MekabuError, messageOf, quote } from "../../base/errors.ts";
 import { insist } from "../../base/insist.ts";
 import { checkKeys, invalid } from "../../base/options.ts";
 import { aborted, onAbort } from "../../base/timers.ts";
@@ -227,7 +227,7 @@ class GraphRunner {
 
   /** A run that moves to another worker leaves its nodes running, for the replay to find. */
   async #end(scope: Scope, over: AbortController, signal: AbortSignal): Promise<void> {
-    over.abort(signal.aborted ? signal.reason : undefined);
+    over.abort(signal.aborted ? signal.reason : new MekabuError("ABORTED", "The run has ended."));
     if (isMoving(signal)) return;
     await scope
       .cancel()

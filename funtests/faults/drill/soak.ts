@@ -23,7 +23,7 @@ interface Footprint {
 
 const RESULT_MILLIS = 5000;
 const CUT_MILLIS = 1500;
-/** In MiB, for hash tables, which keep the size that their busiest moment gave them. */
+/** In MiB, for V8's records of compiled code, and for hash tables, which keep the size of their busiest moment. */
 const HEAP_SLACK = 1;
 
 const toMiB = (bytes: number): number => Number((bytes / 2 ** 20).toFixed(2));
