@@ -17,6 +17,7 @@ import {
   range,
   scratchFolder,
   share,
+  sqlitePath,
   startPostgres,
   startRedis,
   unique,
@@ -26,7 +27,7 @@ import {
 /** A new database, with the application's own client on it. */
 async function sqlite() {
   const file = await obtainBroker("sqlite");
-  const client = new Sqlite(file.url.slice("sqlite:///".length));
+  const client = new Sqlite(sqlitePath(file.url));
   client.pragma("journal_mode = wal");
   onTestFinished(() => client.close() && file[Symbol.asyncDispose]());
   const query = async (text, values = []) =>

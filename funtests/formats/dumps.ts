@@ -1,8 +1,10 @@
 // A server's contents as JSON data, and back. Nothing here knows Mekabu's layout, and nothing expires once restored.
+
 import Database from "better-sqlite3";
 import { Redis } from "ioredis";
 import pg from "pg";
 import { Child } from "../harness/child.ts";
+import { sqlitePath } from "../harness/databases.ts";
 import { findProgram } from "../harness/needs.ts";
 
 /** Commands or statements. Redis's arguments are bytes, written as Latin-1. */
@@ -12,8 +14,6 @@ interface Dumper {
   dump(url: string): Promise<Dump>;
   restore(url: string, dump: Dump): Promise<void>;
 }
-
-const sqlitePath = (url: string): string => url.replace("sqlite:///", "");
 
 export const DUMPERS = {
   redis: {

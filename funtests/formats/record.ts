@@ -12,7 +12,7 @@ import { connect } from "amqplib";
 import Database from "better-sqlite3";
 import { App, Connection, Scheduler, SerializerRegistry } from "mekabu";
 import { Monitor } from "mekabu/monitor";
-import { sqliteFile, startPostgres } from "../harness/databases.ts";
+import { sqliteFile, sqlitePath, startPostgres } from "../harness/databases.ts";
 import { startRabbit } from "../harness/rabbitmq.ts";
 import { startRedis } from "../harness/redis.ts";
 import { sqsClient, startSqs } from "../harness/sqs.ts";
@@ -49,7 +49,7 @@ save(
 
 {
   await using file = sqliteFile();
-  const path = file.url.replace("sqlite:///", "");
+  const path = sqlitePath(file.url);
   await using app = new App({ outbox: file.url });
   await new Scheduler(app, { file: `${path}.json` }).set("hourly", { task: "now", args: [RICH], schedule: "1h" });
   copyFileSync(`${path}.json`, join(folder, "schedule.json"));

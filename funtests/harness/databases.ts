@@ -23,6 +23,10 @@ export function sqliteFile(): Address & AsyncDisposable {
   return { ...folder, url: `sqlite:///${join(folder.path, "queue.db")}`, transportOptions: {} };
 }
 
+export function sqlitePath(url: string): string {
+  return url.slice("sqlite:///".length);
+}
+
 export class PostgresServer extends Server {
   readonly url = `postgres://mekabu:secret@127.0.0.1:${this.port}/postgres`;
 

@@ -4,7 +4,7 @@ export { obtainBroker, onBrokers, share } from "./brokers.ts";
 export { makeCertificates } from "./certificates.ts";
 export { built, Child, ROOT, typescript } from "./child.ts";
 export { Fleet, mekabu } from "./command.ts";
-export { scratchFolder, startPostgres } from "./databases.ts";
+export { scratchFolder, sqlitePath, startPostgres } from "./databases.ts";
 export { describeWith } from "./needs.ts";
 export { freePort } from "./ports.ts";
 export { FaultProxy } from "./proxy.ts";

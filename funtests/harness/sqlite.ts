@@ -1,13 +1,14 @@
 // What can go wrong with a SQLite file. Each fault gives the function that mends it.
 import type { Database } from "better-sqlite3";
+import { sqlitePath } from "./databases.ts";
 import type { Address } from "./server.ts";
 
-async function open({ url }: Pick<Address, "url">): Promise<Database> {
+async function open({ url }: Address): Promise<Database> {
   const { default: Sqlite } = await import("better-sqlite3");
-  return new Sqlite(url.slice("sqlite:///".length), { timeout: 60_000 });
+  return new Sqlite(sqlitePath(url), { timeout: 60_000 });
 }
 
-export async function lockSqlite(file: Pick<Address, "url">): Promise<() => unknown> {
+export async function lockSqlite(file: Address): Promise<() => unknown> {
   const database = (await open(file)).exec("begin immediate");
   return () => database.close();
 }
@@ -16,7 +17,7 @@ export async function lockSqlite(file: Pick<Address, "url">): Promise<() => unkn
  * Every write to our tables fails with SQLITE_FULL, in every process, as on a full disk. Filling a disk takes the right to
  * mount one, so each write is made to need a row of a table that has run out of ids, which SQLite reports in the same way.
  */
-export async function fillSqlite(file: Pick<Address, "url">): Promise<() => unknown> {
+export async function fillSqlite(file: Address): Promise<() => unknown> {
   const database = await open(file);
   const atomically = (statements: string[]): unknown =>
     database.exec(`begin immediate; ${statements.join(";")}; commit`);
